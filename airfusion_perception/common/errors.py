@@ -1,0 +1,43 @@
+"""Errors that a user can mend. The commands print them without a traceback."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from pathlib import Path
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """A wrong setting or file. The message gives the cause and, where there is one, the cure."""
+
+
+class DamagedFileError(InputError):
+    """A data file that is missing or broken. A run may go on without it."""
+
+    def __init__(self, path: Path | str, reason: str) -> None:
+        super().__init__(path, reason)
+        self.path = str(path)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"{self.path}: {self.reason}"
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that names the choice closest to `word`, and lists them if they are few."""
+    names = sorted(choices)
+    close = difflib.get_close_matches(word.lower(), names, n=1, cutoff=0.5)
+    guess = f"Did you mean '{close[0]}'? " if close else ""
+    listing = f"Choose from: {', '.join(names)}." if 0 < len(names) <= 12 or not close else ""
+    return (guess + listing).strip()
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except (ImportError, OSError) as error:
+        raise InputError(
+            f"This needs the '{extra}' extra ({error}). "
+            f"In the project's folder, run: pip install '.[{extra}]'"
+        ) from error

@@ -1,0 +1,74 @@
+"""Where files live, and writes that leave either the old file or the whole new one."""
+
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from airfusion_perception.common.errors import InputError
+
+
+def shipped(folder: str) -> Path:
+    """`conf` or `checkpoints`: the checkout's own folder, or else the wheel's copy."""
+    package = Path(__file__).resolve().parents[1]
+    in_checkout = (package.parent / "pyproject.toml").is_file()
+    beside = package.parent / folder
+    return beside if in_checkout and beside.is_dir() else package / folder
+
+
+def cache_home() -> Path:
+    """The folder for simulated scenes and calibrations. `AIRFUSION_CACHE` moves it."""
+    if chosen := os.environ.get("AIRFUSION_CACHE"):
+        return Path(chosen).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "airfusion"
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path, which takes the place of `path` if the block ends well."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode("utf-8", "backslashreplace"))
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
+
+
+def check_format(path: Path, found: object, newest: int) -> None:
+    """Refuse a stored file whose format number this release does not know."""
+    if not isinstance(found, int) or found < 1:
+        raise InputError(f"{path} has no format number, so AirFusion did not write it.")
+    if found > newest:
+        raise InputError(
+            f"{path} has format {found}, and this release reads up to format {newest}. "
+            "Upgrade airfusion-perception."
+        )
+
+
+def read_json(path: Path, newest_format: int) -> dict[str, Any]:
+    """Read a JSON object that carries a `format` number."""
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read: {error}") from error
+    check_format(path, content.get("format") if isinstance(content, dict) else None, newest_format)
+    return dict(content)

@@ -1,0 +1,98 @@
+"""The base of every group of settings: typed, range-checked, frozen, with no unknown names."""
+
+import importlib
+import inspect
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, Self, get_args
+
+import yaml
+from pydantic import BaseModel, ConfigDict, ValidationError, computed_field
+
+from airfusion_perception.common.errors import InputError, nearest
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+    @classmethod
+    def parse(cls, values: Any, prefix: str = "") -> Self:
+        """Build from plain values. A mistake raises `InputError` with the setting's full name."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            raise InputError(_explain(cls, error.errors()[0], prefix)) from None
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some values changed."""
+        return self.parse({**dict(self), **changes})
+
+    @classmethod
+    def names(cls) -> Iterator[str]:
+        """The dotted names of all settings in this group."""
+        for name, field in cls.model_fields.items():
+            yield name
+            for group in (field.annotation, *get_args(field.annotation)):
+                if isinstance(group, type) and issubclass(group, Settings):
+                    yield from (f"{name}.{inner}" for inner in group.names())
+
+    def plain(self) -> dict[str, Any]:
+        """All values as JSON types, with a subclass's own fields too."""
+        return self.model_dump(mode="json", by_alias=True, serialize_as_any=True)
+
+    def as_yaml(self) -> str:
+        return yaml.safe_dump(
+            self.plain(), sort_keys=False, allow_unicode=True, default_flow_style=None
+        )
+
+
+class Plugin(Settings):
+    """Settings whose class a config file names under `_target_`."""
+
+    @classmethod
+    def build(cls, values: Any, setting: str) -> Any:
+        """An instance of the subclass that a mapping names. Anything else is passed through."""
+        if not isinstance(values, dict):
+            return values
+        own = dict(values)
+        target = str(own.pop("_target_", ""))
+        module, _, name = target.rpartition(".")
+        try:
+            found = getattr(importlib.import_module(module), name)
+        except (ImportError, AttributeError, ValueError, TypeError) as error:
+            raise InputError(
+                f"{setting}._target_={target} cannot be imported ({error}). "
+                "Put its module into the --config-dir folder, or on PYTHONPATH."
+            ) from error
+        if not (isinstance(found, type) and issubclass(found, cls)) or inspect.isabstract(found):
+            raise InputError(
+                f"{setting}._target_={target} is not a complete subclass of {cls.__name__}."
+            )
+        return found.parse(own, f"{setting}.")
+
+    @computed_field(alias="_target_")  # type: ignore[prop-decorator]
+    @property
+    def target(self) -> str:
+        return f"{type(self).__module__}.{type(self).__qualname__}"
+
+
+def _explain(schema: type[Settings], error: Mapping[str, Any], prefix: str) -> str:
+    name = ".".join(part for part in error["loc"] if isinstance(part, str))
+    if error["type"] == "extra_forbidden":
+        known = [prefix + known for known in schema.names()]
+        leaf = name.rpartition(".")[2]
+        same_leaf = [other for other in known if other.rpartition(".")[2] == leaf]
+        hint = nearest(same_leaf[0] if same_leaf else prefix + name, known)
+        return f"Unknown setting '{prefix}{name}'. {hint}"
+    if error["type"] == "value_error":
+        return str(error["ctx"]["error"])
+    if error["type"] == "missing":
+        return f"The setting '{prefix}{name}' needs a value."
+    given = f"{prefix}{name}={str(error['input'])[:80]}"
+    if error["type"] == "literal_error":
+        choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
+        if choices:
+            return f"{given} is not a choice. {nearest(str(error['input']), choices)}"
+    return f"{given} is not allowed. {error['msg']}."

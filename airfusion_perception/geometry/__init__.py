@@ -1,0 +1,1 @@
+"""Poses, boxes, overlap and the pillar grid."""

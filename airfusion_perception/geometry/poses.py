@@ -1,0 +1,26 @@
+"""Rigid transforms in CARLA's left-handed world, as 4 x 4 matrices."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+def pose_matrix(pose: ArrayLike) -> NDArray:
+    """[..., 6] as (x, y, z, roll, yaw, pitch), in metres and degrees -> [..., 4, 4]."""
+    values = np.asarray(pose, dtype=np.float64)
+    angles = np.moveaxis(np.radians(values[..., 3:]), -1, 0)
+    (cr, cy, cp), (sr, sy, sp) = np.cos(angles), np.sin(angles)
+    rotation = [
+        [cp * cy, cy * sp * sr - sy * cr, -cy * sp * cr - sy * sr],
+        [sy * cp, sy * sp * sr + cy * cr, -sy * sp * cr + cy * sr],
+        [sp, -cp * sr, cp * cr],
+    ]
+    matrix = np.zeros((*values.shape[:-1], 4, 4))
+    matrix[..., :3, :3] = np.moveaxis(np.array(rotation), (0, 1), (-2, -1))
+    matrix[..., :3, 3] = values[..., :3]
+    matrix[..., 3, 3] = 1
+    return matrix
+
+
+def transform_points(matrix: NDArray, points: NDArray) -> NDArray:
+    """Apply a [4, 4] transform to points [..., 3]."""
+    return points @ matrix[:3, :3].T + matrix[:3, 3]
