@@ -1,0 +1,5 @@
+"""OPV2V-format data sets: their index, clouds, labels and frames."""
+
+from airfusion_perception.data.cloud import read_cloud
+
+__all__ = ["read_cloud"]

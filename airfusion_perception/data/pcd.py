@@ -1,0 +1,128 @@
+"""The PCD file format: ASCII, binary and compressed, with new and old headers."""
+
+import re
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+
+import lzf
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.common.errors import DamagedFileError, InputError
+from airfusion_perception.data.numbers import parse_table
+from airfusion_perception.data.raw import as_utf8, read_bytes
+
+MAX_POINTS = 5_000_000
+MAX_BYTES = 2**29  # of the file, and of the table that it unpacks to
+_MAX_HEADER_BYTES = 2**16
+_DATA_LINE = re.compile(rb"(?:^|[\r\n])[ \t]*DATA[ \t]+(\w+)[ \t]*(\r\n|\n|\r|\Z)", re.IGNORECASE)
+_TYPES = {"f4", "f8", "u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8"}
+
+
+@dataclass(frozen=True)
+class _Header:
+    names: list[str]
+    types: list[np.dtype]
+    counts: list[int]
+    points: int
+
+    @property
+    def widths(self) -> list[int]:
+        return [dtype.itemsize * n for dtype, n in zip(self.types, self.counts, strict=True)]
+
+
+def read_pcd(path: Path) -> dict[str, NDArray]:
+    """Each field's first value per point, by lower-case name. ASCII fields are float64."""
+    content = as_utf8(read_bytes(path, MAX_BYTES))
+    data_line = _DATA_LINE.search(content[:_MAX_HEADER_BYTES])
+    if not data_line:
+        raise DamagedFileError(path, "it has no PCD header that ends in a DATA line")
+    header = _parse_header(path, content[: data_line.start()].decode("latin-1"))
+    encoding = data_line[1].decode().lower()
+    readers = {"ascii": _ascii, "binary": _binary, "binary_compressed": _compressed}
+    if encoding not in readers:
+        raise DamagedFileError(path, f"its encoding '{encoding}' is none of {', '.join(readers)}")
+    if header.points == 0:
+        return {name: np.empty(0) for name in header.names}
+    columns = readers[encoding](path, header, memoryview(content)[data_line.end() :])
+    return dict(zip(header.names, columns, strict=True))
+
+
+def _parse_header(path: Path, text: str) -> _Header:
+    lines = (line.partition("#")[0].lower().split() for line in re.split(r"[\r\n]", text))
+    entries = {words[0]: words[1:] for words in lines if words}
+    names = entries.get("fields") or entries.get("columns") or []
+    kinds = entries.get("type", ["f"] * len(names))
+    sizes = entries.get("size", ["4"] * len(names))
+    try:
+        counts = [int(count) for count in entries.get("count", ["1"] * len(names))]
+        if "points" in entries:
+            points = int(entries["points"][0])
+        else:
+            points = int(entries["width"][0]) * int(entries.get("height", ["1"])[0])
+    except (ValueError, LookupError):
+        raise DamagedFileError(path, "its header has no valid POINTS or COUNT") from None
+    if not len(names) == len(kinds) == len(sizes) == len(counts) > 0:
+        raise DamagedFileError(path, "its header's FIELDS, SIZE, TYPE and COUNT do not agree")
+    codes = [kind + size for kind, size in zip(kinds, sizes, strict=True)]
+    if not _TYPES.issuperset(codes) or min(counts) < 1 or points < 0:
+        raise DamagedFileError(path, "its header has an impossible SIZE, TYPE, COUNT or POINTS")
+    if points > MAX_POINTS or 8 * points * sum(counts) > MAX_BYTES:
+        raise InputError(
+            f"{path} declares {points:,} points of {sum(counts):,} values, past the limit of "
+            f"{MAX_POINTS:,} points or {MAX_BYTES // 8:,} values. Thin the cloud, or remove it."
+        )
+    return _Header(names, [np.dtype("<" + code) for code in codes], counts, points)
+
+
+def _cut_short(path: Path, found: int, header: _Header) -> DamagedFileError:
+    return DamagedFileError(path, f"it is cut short: {found:,} of {header.points:,} points")
+
+
+def _ascii(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
+    text = np.frombuffer(body, np.uint8)
+    counts = np.array(header.counts)
+    first_line = re.split(rb"[\r\n]", bytes(body[:4096]).lstrip())[0]
+    padding = np.array(header.names) == "_"
+    if len(first_line.split()) == counts[~padding].sum():  # PCL leaves padding out of text
+        counts[padding] = 0
+    table = np.empty((header.points, max(counts.sum(), 1)))
+    rows, stopped = parse_table(text, table)
+    if rows == header.points and stopped < len(text):
+        raise DamagedFileError(path, f"it has more than the {rows:,} points that it declares")
+    if re.search(rb"[\r\n]", body[stopped:]):
+        raise DamagedFileError(path, f"point {rows + 1:,} is not {table.shape[1]} numbers")
+    if rows < header.points:
+        raise _cut_short(path, rows, header)
+    return [table[:, min(start, table.shape[1] - 1)] for start in np.cumsum(counts) - counts]
+
+
+def _binary(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
+    stride = sum(header.widths)
+    if len(body) < header.points * stride:
+        raise _cut_short(path, len(body) // stride, header)
+    offsets = np.cumsum(header.widths) - header.widths
+    return [
+        np.ndarray(header.points, dtype, body, offset, (stride,))
+        for dtype, offset in zip(header.types, offsets, strict=True)
+    ]
+
+
+def _compressed(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
+    """LZF, with one field after the other."""
+    packed, unpacked = struct.unpack("<II", body[:8]) if len(body) >= 8 else (0, 0)
+    if len(body) < 8 + packed:
+        raise DamagedFileError(path, "it is cut short in its compressed data")
+    try:
+        fits = unpacked == header.points * sum(header.widths)
+        content = lzf.decompress(bytes(body[8 : 8 + packed]), unpacked) if fits else None
+    except ValueError:
+        content = None
+    if content is None or len(content) != unpacked:
+        raise DamagedFileError(path, "its compressed data is corrupt")
+    offsets = (np.cumsum(header.widths) - header.widths) * header.points
+    return [
+        np.ndarray(header.points, dtype, content, offset, (width,))
+        for dtype, offset, width in zip(header.types, offsets, header.widths, strict=True)
+    ]

@@ -1,0 +1,144 @@
+"""Points sorted into the pillars of the ego's grid."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.data.frames import Agent
+from airfusion_perception.geometry.grid import Grid
+
+OWN_BODY_M = (-1.95, 2.95, 1.1)  # x from, x to, and half the width, in the sensor's frame
+
+# (points [P, 4], grid, most points a pillar) -> cells [N] ascending, counts [N], points by pillar
+Voxeliser = Callable[[NDArray, Grid, int], tuple[NDArray, NDArray, NDArray]]
+
+
+@dataclass(frozen=True)
+class Pillars:
+    """The occupied pillars of several agents, ordered by agent and then by cell."""
+
+    grid: Grid
+    origins: NDArray  # [K, 3], the sensors
+    agent: NDArray  # [N]
+    cell: NDArray  # [N]
+    count: NDArray  # [N]
+    points: NDArray  # [sum(count), 4], one pillar after the other
+
+
+def voxelise(points: NDArray, grid: Grid, max_points: int) -> tuple[NDArray, NDArray, NDArray]:
+    """A `Voxeliser`. A full pillar keeps the points that come first."""
+    low = np.array(grid.range_m[:2], np.float32)
+    return _voxelise(points, low, np.float32(grid.voxel_m), grid.width, grid.height, max_points)
+
+
+def make_pillars(
+    agents: Sequence[Agent],
+    grid: Grid,
+    max_points: int,
+    voxeliser: Voxeliser = voxelise,
+    merged: bool = False,
+) -> Pillars:
+    """With `merged`, all points count as the first agent's, as in early fusion."""
+    clouds = [points_in_grid(agent, grid) for agent in agents]
+    if merged:
+        turn = np.concatenate([np.linspace(0, 1, len(cloud)) for cloud in clouds])
+        agents, clouds = agents[:1], [np.concatenate(clouds)[np.argsort(turn, kind="stable")]]
+    parts = [voxeliser(cloud, grid, max_points) for cloud in clouds]
+    cells, counts, points = zip(*parts, strict=True)
+    return Pillars(
+        grid=grid,
+        origins=np.array([agent.to_ego[:3, 3] for agent in agents]),
+        agent=np.repeat(np.arange(len(agents)), [len(cell) for cell in cells]),
+        cell=np.concatenate(cells),
+        count=np.concatenate(counts),
+        points=np.concatenate(points),
+    )
+
+
+def join_pillars(frames: Sequence[Pillars]) -> Pillars:
+    """Frames on one grid as one set of agents, so that they can be encoded at once."""
+    firsts = np.cumsum([0] + [len(frame.origins) for frame in frames[:-1]])
+    return Pillars(
+        grid=frames[0].grid,
+        origins=np.concatenate([frame.origins for frame in frames]),
+        agent=np.concatenate(
+            [frame.agent + first for frame, first in zip(frames, firsts, strict=True)]
+        ),
+        cell=np.concatenate([frame.cell for frame in frames]),
+        count=np.concatenate([frame.count for frame in frames]),
+        points=np.concatenate([frame.points for frame in frames]),
+    )
+
+
+def points_in_grid(agent: Agent, grid: Grid) -> NDArray:
+    """The agent's points in the ego's frame and range, without its own body.
+
+    They come in a fixed scattered order. A scan goes ring by ring, so the first points of a
+    full pillar would otherwise all be from its top.
+    """
+    limits = np.array(grid.range_m, np.float32)
+    return _scatter(_move(agent.cloud, agent.to_ego.astype(np.float32), limits))
+
+
+@numba.njit(cache=True, nogil=True)
+def _move(cloud: NDArray, transform: NDArray, limits: NDArray) -> NDArray:
+    moved = np.empty((len(cloud), 4), np.float32)
+    (xx, xy, xz, x0), (yx, yy, yz, y0), (zx, zy, zz, z0) = transform[0], transform[1], transform[2]
+    x_min, y_min, z_min, x_max, y_max, z_max = limits
+    kept = 0
+    for i in range(len(cloud)):
+        a, b, c = cloud[i, 0], cloud[i, 1], cloud[i, 2]
+        x, y, z = (
+            xx * a + xy * b + xz * c + x0,
+            yx * a + yy * b + yz * c + y0,
+            zx * a + zy * b + zz * c + z0,
+        )
+        own_body = OWN_BODY_M[0] <= a <= OWN_BODY_M[1] and abs(b) <= OWN_BODY_M[2]
+        if x_min < x < x_max and y_min < y < y_max and z_min < z < z_max and not own_body:
+            moved[kept, 0], moved[kept, 1], moved[kept, 2], moved[kept, 3] = x, y, z, cloud[i, 3]
+            kept += 1
+    return moved[:kept]
+
+
+@numba.njit(cache=True, nogil=True)
+def _scatter(points: NDArray) -> NDArray:
+    """Visit the points in steps of the golden section, which spreads any run of them evenly."""
+    total = len(points)
+    step = max(int(total * 0.618), 1)
+    while math.gcd(step, total) > 1:
+        step += 1
+    scattered = np.empty_like(points)
+    source = 0
+    for i in range(total):
+        for axis in range(4):
+            scattered[i, axis] = points[source, axis]
+        source += step - total * (source + step >= total)
+    return scattered
+
+
+@numba.njit(cache=True, nogil=True)
+def _voxelise(
+    points: NDArray, low: NDArray, size: np.float32, width: int, height: int, max_points: int
+) -> tuple[NDArray, NDArray, NDArray]:
+    """A counting sort. The arithmetic is float32, as spconv's, so that borders fall alike."""
+    tally = np.zeros(width * height, np.int32)
+    home = np.full(len(points), -1, np.int32)
+    for i in range(len(points)):
+        column, row = int((points[i, 0] - low[0]) / size), int((points[i, 1] - low[1]) / size)
+        if 0 <= column < width and 0 <= row < height and tally[row * width + column] < max_points:
+            home[i] = row * width + column
+            tally[home[i]] += 1
+    cells = np.flatnonzero(tally)
+    counts = tally[cells].astype(np.int64)
+    tally[cells] = np.cumsum(counts) - counts
+    ordered = np.empty((counts.sum(), 4), np.float32)
+    for i in range(len(points)):
+        if home[i] >= 0:
+            for axis in range(4):
+                ordered[tally[home[i]], axis] = points[i, axis]
+            tally[home[i]] += 1
+    return cells, counts, ordered

@@ -1,0 +1,48 @@
+"""The bytes of a data file, and text as other systems save it."""
+
+import codecs
+import stat
+from pathlib import Path
+
+from airfusion_perception.common.errors import DamagedFileError, InputError
+
+
+def read_bytes(path: Path, limit_bytes: int) -> bytes:
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise DamagedFileError(path, "it is not a regular file")
+        if status.st_size > limit_bytes:
+            raise InputError(
+                f"{path} has {status.st_size:,} bytes, past the limit of {limit_bytes:,} for "
+                "this kind of file. Check that it is the right file, or remove it."
+            )
+        content = path.read_bytes()
+    except FileNotFoundError:
+        raise DamagedFileError(path, "the file is missing") from None
+    except OSError as error:
+        raise DamagedFileError(path, f"it cannot be read: {error.strerror}") from None
+    if not content or content.isspace():
+        raise DamagedFileError(path, "the file is empty")
+    if content.startswith(b"version https://git-lfs"):
+        raise DamagedFileError(path, "it is a Git LFS pointer; run `git lfs pull`")
+    return content
+
+
+def as_utf8(content: bytes) -> bytes:
+    """Turn UTF-16 and UTF-32 into UTF-8, and drop byte-order marks. Other bytes stay."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif content[1:4:2] == b"\0\0":
+        encoding = "utf-16-le"
+    elif content[0:3:2] == b"\0\0":
+        encoding = "utf-16-be"
+    else:
+        encoding = None
+    if encoding:
+        content = content.decode(encoding, "replace").encode()
+    while content.startswith(codecs.BOM_UTF8):
+        content = content[3:]
+    return content
