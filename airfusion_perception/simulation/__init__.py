@@ -1,0 +1,1 @@
+"""Procedural streets and a ray-cast LiDAR, written in OPV2V's format."""

@@ -1,0 +1,85 @@
+"""Simulated scenes on disk, as an OPV2V split."""
+
+import hashlib
+import io
+import json
+import shutil
+import zlib
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import yaml
+from filelock import FileLock
+from numpy.typing import NDArray
+from tqdm import tqdm
+
+from airfusion_perception.common.files import cache_home, write_json
+from airfusion_perception.common.prefetch import prefetch
+from airfusion_perception.simulation.scene import SimulationSettings, record_scene
+
+REVISION = 1  # raise it when the same settings give other scenes, so that caches are rebuilt
+_MANIFEST = "files.json"
+
+
+def write_split(settings: SimulationSettings, folder: Path) -> None:
+    """Write the scenes that `folder` does not hold whole yet."""
+    folder.mkdir(parents=True, exist_ok=True)
+    scenes = {i: folder / f"{settings.series}_{i:05d}" for i in range(settings.scenes)}
+    missing = [(i, scene) for i, scene in scenes.items() if not _is_whole(scene)]
+    if missing:
+        written = prefetch(partial(_write_scene, settings), missing, workers=2)
+        for _ in tqdm(written, "Simulating", len(missing), unit="scene"):
+            pass
+
+
+def cached_split(settings: SimulationSettings) -> Path:
+    """The folder of these scenes in the cache. They are simulated on first use."""
+    digest = hashlib.sha256(f"{REVISION}{settings.model_dump_json()}".encode()).hexdigest()
+    folder = cache_home() / f"{settings.series}-{digest[:10]}"
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / ".lock"):
+        write_split(settings, folder)
+    return folder
+
+
+def _write_scene(settings: SimulationSettings, scene: tuple[int, Path]) -> None:
+    number, folder = scene
+    files = {}
+    for recording in record_scene(settings, number):
+        stem = f"{recording.agent}/{2 * recording.step:06d}"  # OPV2V counts in ticks of 50 ms
+        files[f"{stem}.pcd"] = _pcd(recording.cloud, settings.encoding)
+        files[f"{stem}.yaml"] = yaml.dump(recording.annotation, Dumper=yaml.CSafeDumper).encode()
+    # The hidden name keeps a half-written scene out of the data set's index.
+    scratch = folder.with_name(f".{folder.name}")
+    for name, content in files.items():
+        (scratch / name).parent.mkdir(parents=True, exist_ok=True)
+        (scratch / name).write_bytes(content)
+    write_json(scratch / _MANIFEST, {name: zlib.crc32(content) for name, content in files.items()})
+    shutil.rmtree(folder, ignore_errors=True)
+    scratch.rename(folder)
+
+
+def _is_whole(scene: Path) -> bool:
+    try:
+        sums = json.loads((scene / _MANIFEST).read_bytes())
+        return all(zlib.crc32((scene / name).read_bytes()) == crc for name, crc in sums.items())
+    except (OSError, ValueError, AttributeError):
+        return False
+
+
+def _pcd(cloud: NDArray, encoding: str) -> bytes:
+    """As in OPV2V, the intensity is the red byte of an integer that poses as a float."""
+    packed = np.round(cloud[:, 3] * 255).astype(np.uint32) << 16
+    table = np.column_stack([cloud[:, :3], packed.view(np.float32)])
+    stream = io.BytesIO()
+    stream.write(
+        "VERSION 0.7\nFIELDS x y z rgb\nSIZE 4 4 4 4\nTYPE F F F F\nCOUNT 1 1 1 1\n"
+        f"WIDTH {len(table)}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS {len(table)}\n"
+        f"DATA {encoding}\n".encode()
+    )
+    if encoding == "ascii":
+        np.savetxt(stream, table, fmt="%.10g")
+    else:
+        stream.write(table.astype("<f4").tobytes())
+    return stream.getvalue()
