@@ -1,0 +1,64 @@
+"""Vehicle-to-vehicle propagation after 3GPP TR 37.885, from the frame's own geometry."""
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from airfusion_perception.geometry.boxes import box_coordinates
+from airfusion_perception.radio.channel import Channel, Decibels, Site, from_db
+from airfusion_perception.radio.flat import rice
+
+THERMAL_DBM_PER_HZ = -174.0
+NEAREST_M = 3.0  # the formulas fail close by, and an ego that transmits is at distance 0
+
+# The loss at 1 m and 1 GHz, its growth per decade of distance and of frequency, and shadowing
+_PATH_LOSS_DB = {
+    "highway": (32.4, 20.0, 20.0, 3.0),
+    "urban": (38.77, 16.7, 18.2, 3.0),
+    "urban_blocked": (36.85, 30.0, 18.9, 4.0),
+}
+
+
+class V2v(Channel):
+    """`urban_blocked` puts a building in every link, since the data sets do not label them."""
+
+    environment: Literal["highway", "urban", "urban_blocked"] = "urban"
+    noise_figure_db: float = Field(9.0, ge=0, le=100)
+    k_factor_db: Decibels = 3.0
+    shadowing: bool = True
+    blockage: bool = True
+    antenna_drop_m: float = Field(0.3, ge=-10, le=10)  # how far the antenna is below the LiDAR
+
+    def fading(self, rng: np.random.Generator, intervals: int, agents: int) -> NDArray:
+        return rice(rng, (intervals, agents, self.subcarriers), self.k_factor_db)
+
+    def noise_mw(self) -> float:
+        return from_db(THERMAL_DBM_PER_HZ + self.noise_figure_db) * self.spacing_khz * 1e3
+
+    def path_gain(self, rng: np.random.Generator, site: Site) -> NDArray:
+        antennas = site.antennas - [0, 0, self.antenna_drop_m]
+        decades = np.log10(np.linalg.norm(antennas - antennas[0], axis=1).clip(NEAREST_M))
+        base, per_distance, per_frequency, spread = _PATH_LOSS_DB[self.environment]
+        loss_db = base + per_distance * decades + per_frequency * np.log10(self.carrier_ghz)
+        shadow, blocked = rng.standard_normal((len(antennas), 2)).T
+        loss_db += self.shadowing * spread * shadow
+        if self.blockage and self.environment != "urban_blocked":
+            top = _tallest_blocker(antennas, site.vehicles)
+            below = (antennas[:, 2] < top).astype(int) + (antennas[0, 2] < top)
+            mean = np.where(below == 2, 9, 5) + np.maximum(15 * decades - 41, 0)
+            loss_db += (below > 0) * np.maximum(mean + np.where(below == 2, 4.5, 4) * blocked, 0)
+        return from_db(-loss_db)
+
+
+def _tallest_blocker(antennas: NDArray, boxes: NDArray) -> NDArray:
+    """The highest roof that each line to the ego crosses, or -inf. Its ends' own cars do not count."""
+    ends = np.stack(box_coordinates(antennas, boxes))  # [2, K, N]
+    half = boxes[:, 3:5].T[:, None] / 2
+    carries = (np.abs(ends) <= half).all(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        crossings = np.stack([-half - ends[:, :1], half - ends[:, :1]]) / (ends - ends[:, :1])
+    enters, leaves = crossings.min(axis=0).max(axis=0), crossings.max(axis=0).min(axis=0)
+    blocks = (enters < leaves) & (enters < 1) & (leaves > 0) & ~carries & ~carries[0]
+    return np.where(blocks, boxes[:, 2] + boxes[:, 5] / 2, -np.inf).max(axis=1, initial=-np.inf)

@@ -1,0 +1,159 @@
+"""`solve`: checks a batch of blocks and hands them to the compiled methods."""
+
+import os
+from abc import abstractmethod
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from airfusion_perception.common.errors import InputError, nearest
+from airfusion_perception.common.settings import Plugin
+from airfusion_perception.solver.greedy import pair_greedily
+from airfusion_perception.solver.power import agent_loads
+from airfusion_perception.solver.refine import pair_refined
+
+METHODS = ("naive", "vanilla", "greedy", "refined", "optimal")
+NODE_BUDGET = 20_000_000
+_CHUNK = 16
+
+
+@dataclass(frozen=True)
+class Pairing:
+    subcarrier: NDArray  # int [..., V], distinct within a block
+    objective: NDArray  # float [...], the heaviest agent's load, in the costs' unit
+    proven: NDArray  # bool [...], whether the search showed that no pairing is better
+
+
+class PairingRule(Plugin):
+    """The base of a user's own pairing rule. Its fields are its settings."""
+
+    @abstractmethod
+    def pair(self, sparsity: NDArray, cost: NDArray) -> NDArray:
+        """bool [B, K, V] and float [B, K, M] -> int [B, V], distinct within a block."""
+
+
+def solve(
+    sparsity: ArrayLike,
+    cost: ArrayLike,
+    method: str | PairingRule = "optimal",
+    *,
+    node_budget: int = NODE_BUDGET,
+    threads: int | None = None,
+) -> Pairing:
+    """Pair voxels with subcarriers so that the heaviest agent's load is small (problem P2).
+
+    Args:
+        sparsity: bool [..., K, V], whether agent k sends voxel v.
+        cost: float [..., K, M] with V <= M: N0 / |h|^2 in any unit. Infinity marks a dead
+            subcarrier, which `refined` and `optimal` avoid whenever some pairing can.
+        method: `vanilla` pairs in order. `naive` does too, and every agent pays for every voxel.
+            `greedy` is Algorithm 1, `refined` adds swaps, and `optimal` is exact.
+        node_budget: the work after which `optimal` gives a block up, and returns the best
+            pairing so far with `proven=False`. The other methods never claim a proof.
+        threads: how many blocks `optimal` solves at once. All cores by default.
+    """
+    pattern, costs = _checked(sparsity, cost)
+    if not isinstance(method, PairingRule) and method not in METHODS:
+        raise InputError(f"method={method!r} is not a choice. {nearest(str(method), METHODS)}")
+    if node_budget < 0 or (threads is not None and threads < 1):
+        raise InputError("node_budget cannot be negative, and threads has to be at least 1.")
+    *batch, agents, voxels = pattern.shape
+    blocks, subcarriers = int(np.prod(batch)), costs.shape[-1]
+    pattern = pattern.reshape(blocks, agents, voxels)
+    costs = np.array(costs.reshape(blocks, agents, subcarriers), order="C")
+    proven = np.zeros(blocks, bool)
+    if isinstance(method, PairingRule):
+        chosen = _apply_rule(method, pattern, costs)
+    elif method in ("naive", "vanilla"):
+        chosen = np.tile(np.arange(voxels), (blocks, 1))
+        pattern = pattern | (method == "naive")
+    else:
+        square = np.zeros(costs.shape, bool)
+        square[..., :voxels] = pattern
+        chosen = np.empty((blocks, subcarriers), np.int64)
+        if method == "optimal":
+            _search_blocks(square, costs, int(min(node_budget, 2**62)), threads, chosen, proven)
+        else:
+            _pair_blocks(square, costs, method == "refined", chosen)
+        chosen = chosen[:, :voxels]
+    objective = agent_loads(pattern, costs, chosen).max(axis=-1)
+    return Pairing(chosen.reshape(*batch, voxels), objective.reshape(batch), proven.reshape(batch))
+
+
+def _checked(sparsity: ArrayLike, cost: ArrayLike) -> tuple[NDArray, NDArray]:
+    pattern, costs = np.asarray(sparsity), np.asarray(cost)
+    shapes = f"sparsity has shape {pattern.shape} and cost has shape {costs.shape}"
+    if min(pattern.ndim, costs.ndim) < 2 or pattern.shape[:-1] != costs.shape[:-1]:
+        raise InputError(f"{shapes}. They have to be [..., K, V] and [..., K, M].")
+    if pattern.shape[-2] < 1:
+        raise InputError(f"{shapes}. There has to be at least one agent.")
+    if pattern.shape[-1] > costs.shape[-1]:
+        raise InputError(
+            f"{shapes}: more voxels than subcarriers. Cut them into blocks with V <= M."
+        )
+    if pattern.dtype != bool and not np.isin(pattern, (0, 1)).all():
+        raise InputError("sparsity has to be boolean, or hold only 0 and 1.")
+    if costs.dtype.kind not in "fiu":
+        raise InputError(f"cost has to be real, as N0 / |h|^2 is, and not {costs.dtype}.")
+    if not (costs >= 0).all():
+        wrong = "NaN" if np.isnan(costs).any() else "a negative value"
+        raise InputError(
+            f"cost holds {wrong}. Costs are at least 0; mark a dead subcarrier with inf."
+        )
+    return pattern.astype(bool, copy=False), costs.astype(np.float64, copy=False)
+
+
+def _apply_rule(rule: PairingRule, pattern: NDArray, costs: NDArray) -> NDArray:
+    chosen = np.asarray(rule.pair(pattern, costs))
+    if (
+        chosen.shape != pattern.shape[::2]
+        or chosen.dtype.kind not in "iu"
+        or ((chosen < 0) | (chosen >= costs.shape[-1])).any()
+        or (np.diff(np.sort(chosen)) == 0).any()
+    ):
+        raise InputError(
+            f"{type(rule).__name__}.pair has to return integers of shape {pattern.shape[::2]}, "
+            f"below {costs.shape[-1]} and distinct within each block."
+        )
+    return chosen.astype(np.int64)
+
+
+@numba.njit(cache=True, nogil=True)
+def _pair_blocks(sparsity: NDArray, cost: NDArray, refined: bool, chosen: NDArray) -> None:
+    for b in range(len(cost)):
+        pairing = (
+            pair_refined(sparsity[b], cost[b]) if refined else pair_greedily(sparsity[b], cost[b])
+        )
+        for v in range(len(pairing)):
+            chosen[b, v] = pairing[v]
+
+
+def _search_blocks(
+    sparsity: NDArray,
+    cost: NDArray,
+    budget: int,
+    threads: int | None,
+    chosen: NDArray,
+    proven: NDArray,
+) -> None:
+    """The search runs in threads even for one block, so that this one stays open to Ctrl-C."""
+    from airfusion_perception.solver.optimal import pair_optimally
+
+    stop = np.zeros(1, np.int64)
+
+    def search(start: int, end: int) -> Any:
+        part = slice(start, end)
+        return pair_optimally(sparsity[part], cost[part], budget, stop, chosen[part], proven[part])
+
+    search(0, 0)  # compile here, where Ctrl-C can reach it
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    starts = range(0, len(cost), _CHUNK)
+    with ThreadPoolExecutor(threads or cores) as pool:
+        try:
+            list(pool.map(search, starts, [start + _CHUNK for start in starts]))
+        finally:
+            stop[0] = 1

@@ -1,0 +1,17 @@
+"""Lemma 1: what a pairing costs each agent, and the SNR that it allows."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def agent_loads(sparsity: NDArray, cost: NDArray, subcarrier: NDArray) -> NDArray:
+    """The power that each agent needs for an SNR of 1: [..., K, V], [..., K, M], [..., V] -> [..., K]."""
+    paired = np.take_along_axis(cost, subcarrier[..., None, :], axis=-1)
+    with np.errstate(over="ignore"):
+        return np.where(sparsity, paired, 0.0).sum(axis=-1)
+
+
+def common_snr(power: float, heaviest_load: NDArray) -> NDArray:
+    """The best SNR that all voxels of a block can share. `power` is in the costs' unit."""
+    with np.errstate(divide="ignore"):
+        return power / heaviest_load
