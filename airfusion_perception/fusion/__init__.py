@@ -1,0 +1,1 @@
+"""From the agents' sparse features to what the ego receives."""

@@ -1,0 +1,159 @@
+"""AirFusion as a layer for other people's models, on dense maps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from airfusion_perception.common.errors import InputError, nearest
+from airfusion_perception.common.seeds import seed_of
+from airfusion_perception.fusion.arrival import Occasion
+from airfusion_perception.fusion.fuse import fuse
+from airfusion_perception.fusion.link import PAPER_LINK, LinkReport, LinkSettings, Radio, Voxels
+from airfusion_perception.fusion.pooling import NON_NEGATIVE
+from airfusion_perception.fusion.statistics import FeatureStatistics
+from airfusion_perception.radio.channel import Channel, Site
+from airfusion_perception.radio.flat import Awgn, Rayleigh, Rician
+from airfusion_perception.radio.tdl import Tdl
+from airfusion_perception.radio.v2v import V2v
+
+_CHANNELS: dict[str, Channel] = {
+    "rician": Rician(),
+    "rayleigh": Rayleigh(),
+    "awgn": Awgn(),
+    "tdl": Tdl(),
+    "v2v": V2v(),
+}
+_LINKS = {"paper": PAPER_LINK, "fast": LinkSettings()}
+
+
+class AirFusion(nn.Module):
+    """Fuses the agents' feature maps over the air.
+
+    A cell whose features are all zero is empty and is not sent. The layer is differentiable in
+    the features of the other cells, with the schedule and the power taken as given. It assumes
+    mu = 0 and sigma = 1 until `calibrate` is called.
+
+    Args:
+        power_dbm: each agent's budget per OFDM symbol.
+        scheme: any `scheme` of the commands but `late`.
+        pooling: `mean`, `count_mean`, `max`, `sqrt`, `geometric` or `weighted`.
+        channel: `rician`, `rayleigh`, `awgn`, `tdl`, `v2v`, or a `Channel`.
+        link: `paper` or `fast`.
+        seed: makes every call draw the same channels and noise. With None they follow
+            `torch.manual_seed`.
+        **link_settings: changes to the link, such as `iq=True`.
+
+    Attributes:
+        reports: for each frame of the last call, its `airtime_ms`, `control_ms` and `snr`.
+    """
+
+    def __init__(
+        self,
+        power_dbm: float = 20.0,
+        scheme: str = "greedy",
+        pooling: str = "mean",
+        *,
+        channel: str | Channel = "rician",
+        link: str = "paper",
+        seed: int | None = None,
+        **link_settings: Any,
+    ) -> None:
+        super().__init__()
+        if scheme == "late":
+            raise InputError("scheme=late sends boxes, not features, so it is no fusion layer.")
+        for name, value, choices in (("channel", channel, _CHANNELS), ("link", link, _LINKS)):
+            if not isinstance(value, Channel) and value not in choices:
+                raise InputError(f"{name}={value} is not a choice. {nearest(str(value), choices)}")
+        self.radio = Radio.parse(
+            {
+                "scheme": scheme,
+                "power_dbm": power_dbm,
+                "link": _LINKS[link].replace(pooling=pooling, **link_settings),
+                "channel": _CHANNELS[channel] if isinstance(channel, str) else channel,
+            }
+        )
+        self.seed = seed
+        self.statistics = FeatureStatistics()
+        self.reports: list[LinkReport] = []
+
+    def calibrate(self, features: torch.Tensor) -> None:
+        """Measure mu and sigma once, on typical maps [N, C, H, W]. They go into the state dict."""
+        rows = features.movedim(1, -1).flatten(0, -2)
+        self.statistics.calibrate(rows[rows.ne(0).any(dim=1)])
+
+    def forward(
+        self,
+        features: torch.Tensor,
+        record_len: torch.Tensor | Sequence[int],
+        positions: torch.Tensor | None = None,
+    ) -> torch.Tensor:
+        """[sum(record_len), C, H, W], each frame's ego first -> [len(record_len), C, H, W].
+
+        `positions` [sum(record_len), 3] are the antennas in metres. Only `v2v` needs them.
+        """
+        sizes = torch.as_tensor(record_len).tolist()
+        self._check(features, sizes, positions)
+        antennas = (
+            np.zeros((len(features), 3))
+            if positions is None
+            else positions.detach().cpu().double().numpy()
+        )
+        seed = seed_of(int(torch.randint(2**62, ())) if self.seed is None else self.seed)
+        precise = features.to(torch.promote_types(features.dtype, torch.float32))
+        _, width, rows, columns = features.shape
+        fused, self.reports = [], []
+        frames = zip(
+            precise.flatten(2).split(sizes), np.split(antennas, np.cumsum(sizes)[:-1]), strict=True
+        )
+        for number, (maps, places) in enumerate(frames):
+            agent, cell = maps.ne(0).any(dim=1).nonzero(as_tuple=True)
+            voxels = Voxels(
+                len(maps), agent.cpu().numpy(), cell.cpu().numpy(), maps[agent, :, cell]
+            )
+            occasion = Occasion(seed.child(number), Site(places), rows * columns)
+            fusion = fuse(voxels, self.radio, "mean", self.statistics, occasion)
+            pooled = fusion.pooled()
+            fused.append(
+                maps.new_zeros(width, rows * columns).index_copy(
+                    1, voxels.on_device(pooled.cell), pooled.values.T
+                )
+            )
+            self.reports.append(fusion.arrival.report)
+        return torch.stack(fused).unflatten(2, (rows, columns)).to(features.dtype)
+
+    def _check(self, features: torch.Tensor, sizes: Any, positions: torch.Tensor | None) -> None:
+        if features.ndim != 4 or not features.is_floating_point():
+            raise InputError(
+                f"features has to be floats [N, C, H, W], not {features.dtype} {list(features.shape)}."
+            )
+        counts = (
+            isinstance(sizes, list) and sizes and all(isinstance(n, int) and n > 0 for n in sizes)
+        )
+        if not counts or sum(sizes) != len(features):
+            raise InputError(
+                f"record_len={sizes} has to be positive integers that add up to the {len(features)} maps."
+            )
+        if positions is None and isinstance(self.radio.channel, V2v):
+            raise InputError("channel=v2v needs the antennas: pass positions [N, 3].")
+        if positions is not None and positions.shape != (len(features), 3):
+            raise InputError(
+                f"positions has to be [{len(features)}, 3], not {list(positions.shape)}."
+            )
+        pooling = self.radio.link.pooling
+        exact_max = pooling == "max" and self.radio.scheme in (
+            "perfect",
+            "ego_only",
+            "digital",
+            "digital_sparse",
+        )
+        if pooling in NON_NEGATIVE and not exact_max and bool((features < 0).any()):
+            raise InputError(
+                f"pooling={pooling} needs non-negative features here. Put a ReLU before the layer."
+            )
+
+    def extra_repr(self) -> str:
+        radio = self.radio
+        return f"power_dbm={radio.power_dbm}, scheme={radio.scheme}, pooling={radio.link.pooling}"
