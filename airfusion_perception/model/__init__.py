@@ -1,0 +1,1 @@
+"""The pillar encoder, the receiver, the backbone, the heads and their checkpoints."""

@@ -1,0 +1,55 @@
+"""The 2D backbone: strided stages, each brought back to the first one's stride and joined."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import nn
+from torch.nn.utils.fusion import fuse_conv_bn_eval
+
+from airfusion_perception.model.config import Stage
+
+
+def conv_layer(inputs: int, outputs: int, stride: int = 1) -> list[nn.Module]:
+    return _activated(nn.Conv2d(inputs, outputs, 3, stride, padding=1, bias=False))
+
+
+def _activated(conv: nn.Conv2d | nn.ConvTranspose2d) -> list[nn.Module]:
+    return [conv, nn.BatchNorm2d(conv.out_channels, eps=1e-3), nn.ReLU(inplace=True)]
+
+
+class Backbone(nn.Module):
+    def __init__(self, inputs: int, stages: Sequence[Stage]) -> None:
+        super().__init__()
+        self.stages, self.ups = nn.ModuleList(), nn.ModuleList()
+        self.stride = stages[0].stride  # of the output
+        self.deepest_stride = 1
+        self.width = sum(stage.up_width for stage in stages)
+        for stage in stages:
+            layers = conv_layer(inputs, stage.width, stage.stride)
+            for _ in range(stage.layers):
+                layers += conv_layer(stage.width, stage.width)
+            self.stages.append(nn.Sequential(*layers))
+            self.deepest_stride *= stage.stride
+            factor = self.deepest_stride // self.stride
+            up = nn.ConvTranspose2d(stage.width, stage.up_width, factor, factor, bias=False)
+            self.ups.append(nn.Sequential(*_activated(up)))
+            inputs = stage.width
+
+    def forward(self, maps: torch.Tensor) -> torch.Tensor:
+        joined = []
+        for stage, up in zip(self.stages, self.ups, strict=True):
+            maps = stage(maps)
+            joined.append(up(maps))
+        return torch.cat(joined, dim=1)
+
+
+def fold_batch_norms(network: nn.Module) -> None:
+    """Merge each batch norm into the convolution before it. For a network in eval mode."""
+    for layers in [module for module in network.modules() if isinstance(module, nn.Sequential)]:
+        for i in range(1, len(layers)):
+            conv, norm = layers[i - 1], layers[i]
+            if isinstance(conv, nn.Conv2d | nn.ConvTranspose2d) and isinstance(
+                norm, nn.BatchNorm2d
+            ):
+                layers[i - 1] = fuse_conv_bn_eval(conv, norm, isinstance(conv, nn.ConvTranspose2d))
+                layers[i] = nn.Identity()

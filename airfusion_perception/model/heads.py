@@ -1,0 +1,133 @@
+"""The RPN's heads. Each maps the backbone's map to [B, candidates, 1 + box code], logit first."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import nn
+
+from airfusion_perception.geometry.boxes import footprints
+from airfusion_perception.geometry.grid import Grid
+from airfusion_perception.model.config import Anchors
+
+USUAL_CAR = np.array([-1.1, 4.5, 2.0, 1.55])  # z, length, width, height
+_RARE = -4.0  # the logit that a fresh head starts from
+
+
+@dataclass(frozen=True)
+class Detections:
+    boxes: NDArray  # [N, 7]
+    scores: NDArray  # [N]
+
+    def take(self, index: NDArray) -> "Detections":
+        return Detections(self.boxes[index], self.scores[index])
+
+
+def head_shape(grid: Grid, stride: int) -> tuple[int, int]:
+    return -(-grid.height // stride), -(-grid.width // stride)
+
+
+class DenseHead(nn.Module):
+    """Anchor-free: each cell inside a vehicle predicts its box, and scores that box's IoU.
+
+    The code is the offset of x, y and z, the logarithm of the size, and the sine and cosine of
+    twice the yaw, since a box looks the same from both ends.
+    """
+
+    VOTE_RADIUS_M = 1.0
+
+    def __init__(self, inputs: int, stride: int) -> None:
+        super().__init__()
+        self.stride = stride
+        self.hidden = nn.Linear(inputs, 64)
+        self.out = nn.Linear(64, 9)
+        nn.init.normal_(self.out.weight, std=0.01)
+        self.out.bias.data = torch.tensor([_RARE] + [0.0] * 8)
+
+    def forward(self, maps: torch.Tensor) -> torch.Tensor:
+        return self.out(self.hidden(maps.permute(0, 2, 3, 1).flatten(1, 2)).relu_()).float()
+
+    def places(self, grid: Grid, index: NDArray) -> NDArray:
+        """The (x, y) of candidates."""
+        row, column = np.divmod(index, head_shape(grid, self.stride)[1])
+        return (np.column_stack([column, row]) + 0.5) * self.stride * grid.voxel_m + grid.range_m[
+            :2
+        ]
+
+    def encode(self, grid: Grid, index: NDArray, boxes: NDArray) -> NDArray:
+        offset = boxes[:, :2] - self.places(grid, index)
+        turn = np.column_stack([np.sin(2 * boxes[:, 6]), np.cos(2 * boxes[:, 6])])
+        return np.column_stack(
+            [offset, boxes[:, 2] - USUAL_CAR[0], np.log(boxes[:, 3:6] / USUAL_CAR[1:]), turn]
+        )
+
+    def decode(self, grid: Grid, index: NDArray, codes: NDArray, scores: NDArray) -> Detections:
+        """Candidates come best first. Those that agree on a centre vote on one box."""
+        codes = np.column_stack([codes[:, :2] + self.places(grid, index), codes[:, 2:]])
+        x, y = codes[:, :2].T.astype(np.float32)
+        near = (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2 < self.VOTE_RADIUS_M**2
+        leaders = ~np.tril(near, -1).any(axis=1)
+        votes = near[leaders] * scores**4
+        voted = np.einsum("ln,nc->lc", votes, codes) / votes.sum(axis=1, keepdims=True)
+        size = np.exp(voted[:, 3:6].clip(-5, 5)) * USUAL_CAR[1:]
+        yaw = np.arctan2(voted[:, 6], voted[:, 7]) / 2
+        return Detections(
+            np.column_stack([voted[:, :2], voted[:, 2] + USUAL_CAR[0], size, yaw]), scores[leaders]
+        )
+
+
+class AnchorHead(nn.Module):
+    """The anchor head of OpenCOOD's PointPillars. Its code is x, y, z, height, width, length, yaw."""
+
+    LONGEST_M = 6.0
+
+    def __init__(self, inputs: int, stride: int, anchors: Anchors) -> None:
+        super().__init__()
+        self.stride, self.settings = stride, anchors
+        self.scores = nn.Conv2d(inputs, len(anchors.yaws_deg), 1)
+        self.boxes = nn.Conv2d(inputs, 7 * len(anchors.yaws_deg), 1)
+        self.scores.bias = nn.Parameter(torch.full((len(anchors.yaws_deg),), _RARE))
+
+    def forward(self, maps: torch.Tensor) -> torch.Tensor:
+        scores, boxes = (head(maps).permute(0, 2, 3, 1) for head in (self.scores, self.boxes))
+        return torch.cat(
+            [scores.reshape(len(maps), -1, 1), boxes.reshape(len(maps), -1, 7)], 2
+        ).float()
+
+    def anchors(self, grid: Grid, index: NDArray) -> NDArray:
+        rows, columns = head_shape(grid, self.stride)
+        row, column, turn = np.unravel_index(index, (rows, columns, len(self.settings.yaws_deg)))
+        low, high = (
+            np.add(grid.range_m[:2], grid.voxel_m),
+            np.subtract(grid.range_m[3:5], grid.voxel_m),
+        )
+        x, y = (
+            np.linspace(low[0], high[0], columns)[column],
+            np.linspace(low[1], high[1], rows)[row],
+        )
+        fixed = np.tile([self.settings.z_m, *self.settings.size_m], (len(index), 1))
+        return np.column_stack([x, y, fixed, np.radians(self.settings.yaws_deg)[turn]])
+
+    def _units(self) -> NDArray:
+        length, width, height = self.settings.size_m
+        return np.array([np.hypot(length, width)] * 2 + [height])
+
+    def encode(self, grid: Grid, index: NDArray, boxes: NDArray) -> NDArray:
+        anchors = self.anchors(grid, index)
+        size = np.log(boxes[:, 3:6] / anchors[:, 3:6])[:, ::-1]
+        return np.column_stack(
+            [(boxes - anchors)[:, :3] / self._units(), size, (boxes - anchors)[:, 6]]
+        )
+
+    def decode(self, grid: Grid, index: NDArray, codes: NDArray, scores: NDArray) -> Detections:
+        boxes = self.anchors(grid, index)
+        boxes[:, :3] += codes[:, :3] * self._units()
+        boxes[:, 3:6] *= np.exp(codes[:, 5:2:-1].clip(-10, 10))
+        boxes[:, 6] += codes[:, 6]
+        low, high = boxes[:, 2] - boxes[:, 5] / 2, boxes[:, 2] + boxes[:, 5] / 2
+        # OpenCOOD drops these before its NMS, so they suppress nothing.
+        plausible = (np.ptp(footprints(boxes), axis=1) <= self.LONGEST_M).all(axis=1)
+        return Detections(boxes, scores).take(
+            plausible & (low >= grid.range_m[2]) & (high <= grid.range_m[5])
+        )

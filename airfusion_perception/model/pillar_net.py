@@ -1,0 +1,95 @@
+"""PointPillars' first stage: a linear map of each point, and the maximum over each pillar."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from airfusion_perception.data.pillars import Pillars
+
+POINT_WIDTH = 32
+VIEW_WIDTH = 6
+
+
+@dataclass(frozen=True)
+class PillarTensors:
+    """`Pillars` on a device."""
+
+    points: torch.Tensor  # [P, 4]
+    pillar: torch.Tensor  # [P], each point's
+    count: torch.Tensor  # [N]
+    centre: torch.Tensor  # [N, 3]
+    agent: torch.Tensor  # [N]
+    cell: torch.Tensor  # [N]
+    origins: torch.Tensor  # [K, 3]
+
+    @classmethod
+    def of(cls, pillars: Pillars, device: torch.device) -> "PillarTensors":
+        limits = pillars.grid.range_m
+        middle = np.full(len(pillars.cell), (limits[2] + limits[5]) / 2)
+        arrays = (
+            pillars.points,
+            np.repeat(np.arange(len(pillars.cell)), pillars.count),
+            pillars.count,
+            np.column_stack([pillars.grid.centres(pillars.cell), middle]).astype(np.float32),
+            pillars.agent,
+            pillars.cell,
+            pillars.origins.astype(np.float32),
+        )
+        return cls(*(torch.as_tensor(array, device=device) for array in arrays))
+
+
+class _PillarMax(torch.autograd.Function):
+    """`scatter_reduce` with a backward pass that is ten times as fast on a CPU.
+
+    Each point that attains a maximum gets the whole gradient, so that ties need not be counted.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, rows: torch.Tensor, pillar: torch.Tensor, pillars: int) -> torch.Tensor:
+        top = rows.new_full((pillars, rows.shape[1]), -torch.inf)
+        top.scatter_reduce_(0, pillar[:, None].expand_as(rows), rows, "amax")
+        ctx.save_for_backward(rows, pillar, top)
+        return top
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor, None, None]:
+        rows, pillar, top = ctx.saved_tensors
+        attains = top.index_select(0, pillar).eq_(rows)
+        return attains.mul_(gradients[0].index_select(0, pillar)), None, None
+
+
+def pillar_max(rows: torch.Tensor, pillars: PillarTensors) -> torch.Tensor:
+    return _PillarMax.apply(rows, pillars.pillar, len(pillars.count))
+
+
+class RelativePillarNet(nn.Module):
+    """Describes each pillar by its points' shape and by how the sensor looks at it.
+
+    It uses no absolute x or y, so that crops and any range work alike, and no intensity, which
+    differs from one LiDAR to the next.
+    """
+
+    width = POINT_WIDTH + VIEW_WIDTH
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.linear = nn.Linear(3, POINT_WIDTH, bias=False)
+
+    def forward(self, pillars: PillarTensors, voxel_m: float) -> torch.Tensor:
+        offsets = pillars.points[:, :3] - pillars.centre.index_select(0, pillars.pillar)
+        offsets[:, :2] *= 1 / voxel_m
+        shape = pillar_max(self.linear(offsets), pillars)
+        sight = pillars.centre - pillars.origins.index_select(0, pillars.agent)
+        distance = sight[:, :2].norm(dim=1, keepdim=True).clamp(min=1)
+        count = pillars.count[:, None].float()
+        view = [
+            sight[:, :2] / distance,
+            sight[:, 2:] / 2,
+            distance.log() - 3,
+            count.log() - 1,
+            1 / count,
+        ]
+        return torch.cat([shape, torch.cat(view, dim=1).to(shape.dtype)], dim=1)

@@ -1,0 +1,53 @@
+"""The receivers. Each maps what the ego has after fusion to cells [V] and their rows of the map."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import nn
+
+from airfusion_perception.fusion.fuse import Fusion
+
+Rows = tuple[NDArray, torch.Tensor]
+TRUST_FROM_DB, TRUST_FULL_DB = -16.0, -10.0
+
+
+def _mlp(inputs: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(nn.Linear(inputs, 48), nn.ReLU(inplace=True), nn.Linear(48, outputs))
+
+
+class AwareReceiver(nn.Module):
+    """Trusts each voxel as far as its SNR allows, and adds it to the ego's untouched features.
+
+    Below `TRUST_FROM_DB` a voxel adds exactly nothing, so a dead link leaves the ego as if alone.
+    """
+
+    def __init__(self, features: int, width: int) -> None:
+        super().__init__()
+        self.own = _mlp(features, width)
+        self.received = _mlp(features + 3, width)
+
+    def forward(self, fusion: Fusion, snr_aware: bool) -> Rows:
+        own, heard = fusion.own, fusion.without_own().pooled()
+        count = heard.count.clip(1)
+        snr = fusion.arrival.snr if snr_aware else np.full(len(count), np.inf)
+        snr = snr.clip(1e-9, 1e9)
+        trust = np.interp(10 * np.log10(snr), [TRUST_FROM_DB, TRUST_FULL_DB], [0, 1])
+        # The share of the pooled value's power that is signal: the Wiener gain
+        signal = 1 / (1 + 1 / (snr * count**2))
+        side = own.on_device(np.column_stack([signal, np.sqrt(1 - signal), np.log(count), trust]))
+        inputs = torch.cat([heard.values * side[:, :1].sqrt(), side[:, :3]], dim=1)
+        received = self.received(inputs)
+        rows = torch.cat([self.own(own.values), received * side[:, 3:].to(received.dtype)])
+        return np.r_[own.cell, heard.cell], rows
+
+
+class PooledReceiver(nn.Module):
+    """The paper's receiver: it takes the pooled features at face value."""
+
+    def __init__(self, features: int, width: int | None) -> None:
+        super().__init__()
+        self.narrow = _mlp(features, width) if width else nn.Identity()
+
+    def forward(self, fusion: Fusion, snr_aware: bool) -> Rows:
+        pooled = fusion.pooled()
+        return pooled.cell, self.narrow(pooled.values)
