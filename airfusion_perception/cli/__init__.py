@@ -1,0 +1,1 @@
+"""The commands and their settings. Only this package knows Hydra."""

@@ -1,0 +1,131 @@
+"""From the words on the command line to checked settings, round Hydra's traps."""
+
+import os
+import re
+import shlex
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import yaml
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from airfusion_perception.common.errors import InputError, nearest
+from airfusion_perception.common.files import shipped
+from airfusion_perception.common.settings import Settings
+
+S = TypeVar("S", bound=Settings)
+GROUPS = ("dataset", "channel", "link", "model", "experiment")
+# Their values are taken letter for letter. Hydra would read 2021_08_18 as a number, and stop at
+# a bracket or an accent.
+TEXT_SETTINGS = (
+    "checkpoint", "output_dir", "run", "channel.path", "validation.root", "simulation.series",
+    "dataset.root", "dataset.split", "dataset.ego", "dataset.cache_dir", "dataset.simulation.series",
+)  # fmt: skip
+_ALIASES = {
+    "dataset.frames": "frames",
+    "sweep.agents": "sweep.max_agents",
+    "sweep.seeds": "sweep.seed",
+}
+
+
+@dataclass(frozen=True)
+class Invocation:
+    """A command as the user typed it."""
+
+    command: str
+    overrides: tuple[str, ...] = ()
+    config_dir: Path | None = None  # the user's own config groups
+
+    def adding(self, *overrides: str) -> "Invocation":
+        return replace(self, overrides=self.overrides + overrides)
+
+    def without(self, *names: str) -> "Invocation":
+        return replace(
+            self, overrides=tuple(o for o in self.overrides if split_override(o)[0] not in names)
+        )
+
+    def shell(self) -> str:
+        option = ["--config-dir", str(self.config_dir)] if self.config_dir else []
+        return shlex.join(["airfusion", self.command, *option, *self.overrides])
+
+    def settings(self, schema: type[S]) -> S:
+        GlobalHydra.instance().clear()  # a launcher's job arrives with Hydra already set up
+        try:
+            with initialize_config_dir(str(shipped("conf")), version_base="1.3"):
+                config = compose(self.command, self.hydra_overrides())
+            return schema.parse(_plain(config))
+        except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+            cause = " ".join(str(error).split("\n\n")[0].split("See http")[0].split())
+            raise InputError(f"The settings cannot be read: {cause}") from None
+
+    def hydra_overrides(self) -> list[str]:
+        """Every value is force-added, so that the schema, and not Hydra, judges its name."""
+        translated = {}
+        for name, value in map(split_override, self.overrides):
+            if name in GROUPS and self._has_group(name):
+                self._check_choice(name, value)
+                translated[name] = f"{name}={value}"
+            elif name.startswith("hydra"):
+                raise InputError(f"{name} is a setting of Hydra's launchers. It needs --multirun.")
+            else:
+                literal = name in TEXT_SETTINGS and value != "null"
+                translated[name] = (
+                    f"++{name}={quoted(value) if literal else _checked_value(name, value)}"
+                )
+        if self.config_dir:
+            translated["hydra"] = f"hydra.searchpath=[{quoted(f'file://{self.config_dir}')}]"
+        return list(translated.values())
+
+    def _has_group(self, name: str) -> bool:
+        defaults = yaml.safe_load((shipped("conf") / f"{self.command}.yaml").read_text())[
+            "defaults"
+        ]
+        return any(isinstance(entry, dict) and name in entry for entry in defaults)
+
+    def _check_choice(self, group: str, value: str) -> None:
+        folders = [shipped("conf"), *filter(None, [self.config_dir])]
+        choices = {path.stem for folder in folders for path in (folder / group).glob("*.yaml")}
+        if value not in choices:
+            raise InputError(f"{group}={value} is not a choice. {nearest(value, choices)}")
+
+
+def split_override(override: str) -> tuple[str, str]:
+    name, equals, value = override.partition("=")
+    name = name.lstrip("+")
+    if not equals or not re.fullmatch(r"[A-Za-z_][\w./]*", name, re.ASCII):
+        raise InputError(
+            f"'{override}' is not a setting. Write name=value, and quote a path with spaces."
+        )
+    if (
+        name in TEXT_SETTINGS
+        and len(value) > 1
+        and value[0] == value[-1] in "'\""
+        and not os.path.exists(value)
+    ):
+        value = value[1:-1]  # quoted for Hydra, out of habit
+    return _ALIASES.get(name, name), value
+
+
+def quoted(text: str) -> str:
+    """`text` in Hydra's grammar, with no interpolation."""
+    escaped = re.sub(r"(\\*)\$\{", lambda found: found[1] * 2 + "\\${", text)
+    return QuotedString(escaped, Quote.single).with_quotes()
+
+
+def _checked_value(name: str, value: str) -> str:
+    if "," in value and not value.startswith(("[", "{", "'", '"')):
+        raise InputError(
+            f"{name}={value} has a comma. Write a list as {name}=[{value}] and a decimal with a "
+            "point. For several runs, use `airfusion sweep` or --multirun."
+        )
+    return value
+
+
+def _plain(config: DictConfig) -> Any:
+    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)

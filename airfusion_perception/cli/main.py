@@ -1,0 +1,71 @@
+"""The entry point: finds the command, and turns a user's mistake into one message."""
+
+import argparse
+import importlib
+import logging
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from airfusion_perception import __version__
+from airfusion_perception.cli.help import COMMANDS, command_help, overview
+from airfusion_perception.common.errors import InputError, nearest
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. Settings are written name=value; see --help.")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if "--version" in words:
+        print(f"airfusion {__version__}")
+    elif not words or {"-h", "--help"} & set(words):
+        print(command_help(words[0]) if words and words[0] in COMMANDS else overview())
+    else:
+        logging.basicConfig(format="%(levelname)s: %(message)s")
+        # Slurm and torchrun stop a job with SIGTERM. It ends a run as Ctrl-C does.
+        before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        try:
+            _dispatch(words)
+        except (InputError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            return 130
+        finally:
+            signal.signal(signal.SIGTERM, before)
+    return 0
+
+
+def _dispatch(words: list[str]) -> None:
+    command = words[0]
+    if command not in COMMANDS:
+        raise InputError(f"'{command}' is not a command. {nearest(command, COMMANDS)}")
+    parser = _Parser(add_help=False)
+    parser.add_argument("overrides", nargs="*")
+    parser.add_argument("--show", action="store_true")
+    parser.add_argument("-m", "--multirun", action="store_true")
+    parser.add_argument("-cd", "--config-dir", type=lambda text: Path(text).expanduser().absolute())
+    options = parser.parse_intermixed_args(words[1:])
+    if options.config_dir:
+        if not options.config_dir.is_dir():
+            raise InputError(f"--config-dir {options.config_dir} is not a folder.")
+        sys.path.append(str(options.config_dir))
+
+    from airfusion_perception.cli.config import Invocation
+
+    call = Invocation(command, tuple(options.overrides), options.config_dir)
+    if options.show:
+        from airfusion_perception.cli import schema
+
+        print(call.settings(getattr(schema, command.capitalize())).as_yaml(), end="")
+    elif options.multirun:
+        from airfusion_perception.cli.multirun import launch
+
+        launch(call)
+    else:
+        importlib.import_module(f"airfusion_perception.cli.{command}").run(call)

@@ -1,0 +1,151 @@
+"""A run's output folder: new, resumed or overwritten, and never shared by two runs."""
+
+import errno
+import hashlib
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from airfusion_perception import __version__
+from airfusion_perception.cli.config import Invocation
+from airfusion_perception.cli.schema import Output
+from airfusion_perception.common.errors import InputError
+from airfusion_perception.common.files import read_json, write_json, write_text
+from airfusion_perception.common.ranks import Ranks
+from airfusion_perception.model.detector import Detector
+
+FORMAT = 1
+MANIFEST, CONFIG = "run.json", "config.yaml"
+# A resumed run may differ in these, since the results do not depend on them.
+_FREE = (
+    "output_dir",
+    "overwrite",
+    "workers",
+    "train.workers",
+    "train.save_every",
+    "dataset.cache_dir",
+    "dataset.strict",
+)
+
+
+@contextmanager
+def run_folder(
+    call: Invocation,
+    settings: Output,
+    products: Sequence[str],
+    ranks: Ranks,
+    model: Detector | None = None,
+) -> Iterator[Path]:
+    """Hold the folder while the block runs, and mark the run as finished if it ends well.
+
+    `products` are patterns for what the command writes. `overwrite=true` removes nothing else.
+    """
+    with ExitStack() as stack:
+        manifest = {
+            "format": FORMAT,
+            "version": __version__,
+            "command": call.without("output_dir", "overwrite").shell(),
+            "settings": settings.plain(),
+            "weights_sha256": _digest(model) if model else None,
+            "products": list(products),
+            "finished": False,
+        }
+        folder = ranks.from_leader(lambda: _claim(call, settings, manifest, stack))
+        try:
+            yield folder
+        except (KeyboardInterrupt, OSError) as error:
+            resume = call.without("output_dir", "overwrite").adding(f"output_dir={folder}").shell()
+            if isinstance(error, OSError):
+                cure = (
+                    "Free some space, then resume"
+                    if error.errno in (errno.ENOSPC, errno.EDQUOT)
+                    else "Resume"
+                )
+                raise InputError(
+                    f"{error.filename or folder}: {error.strerror or error}. {cure} with: {resume}"
+                ) from None
+            if ranks.leads:
+                print(f"\nInterrupted. Resume with: {resume}", file=sys.stderr)
+            raise
+        if ranks.leads:
+            write_json(folder / MANIFEST, manifest | {"finished": True})
+            shutil.rmtree(folder / "journal", ignore_errors=True)
+    if ranks.leads:
+        print(f"Results are in {folder}")
+
+
+def _claim(call: Invocation, settings: Output, manifest: dict[str, Any], stack: ExitStack) -> Path:
+    folder = Path(settings.output_dir or "outputs").expanduser().absolute()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if not settings.output_dir:
+            folder = Path(
+                tempfile.mkdtemp(
+                    prefix=f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{call.command}_", dir=folder
+                )
+            )
+            folder.chmod(folder.parent.stat().st_mode)
+        stack.enter_context(FileLock(folder / ".lock", timeout=0))
+        _make_way(folder, manifest, settings.overwrite)
+        write_json(folder / MANIFEST, manifest)
+        write_text(folder / CONFIG, settings.as_yaml())
+    except Timeout:
+        raise InputError(
+            f"Another run is using output_dir={folder}. Wait, or choose another."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"output_dir={folder} cannot be written ({error.strerror}). Choose another folder."
+        ) from None
+    return folder
+
+
+def _make_way(folder: Path, manifest: dict[str, Any], overwrite: bool) -> None:
+    cure = "Choose another output_dir, or add overwrite=true."
+    taken = [path for pattern in (*manifest["products"], CONFIG) for path in folder.glob(pattern)]
+    if overwrite:
+        for path in taken:
+            shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+    elif (folder / MANIFEST).exists():
+        earlier = read_json(folder / MANIFEST, FORMAT)
+        if earlier.get("finished"):
+            raise InputError(f"output_dir={folder} holds a finished run. {cure}")
+        before, now = _identity(earlier), _identity(manifest)
+        changed = [name for name in before if before[name] != now.get(name) and name not in _FREE]
+        if changed and any(path.name != CONFIG for path in taken):
+            name = changed[0]
+            raise InputError(
+                f"output_dir={folder} holds an unfinished run with {name}={before[name]}, not "
+                f"{now.get(name)}. Repeat its command to resume it: {earlier.get('command')}. Or: {cure}"
+            )
+    elif taken:
+        raise InputError(f"output_dir={folder} already holds {taken[0].name}. {cure}")
+
+
+def _identity(manifest: dict[str, Any]) -> dict[str, Any]:
+    return _flat(manifest.get("settings", {})) | {
+        name: manifest.get(name) for name in ("weights_sha256", "products")
+    }
+
+
+def _flat(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in values.items():
+        flat |= (
+            _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
+        )
+    return flat
+
+
+def _digest(model: Detector) -> str:
+    digest = hashlib.sha256()
+    for parameter in model.parameters():
+        digest.update(parameter.detach().float().cpu().numpy().tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,146 @@
+"""The settings of each command. Hydra composes them from conf/, and these classes check them."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from airfusion_perception.common.devices import Precision
+from airfusion_perception.common.settings import Settings
+from airfusion_perception.data.dataset import DatasetSettings
+from airfusion_perception.data.index import MAX_AGENTS
+from airfusion_perception.evaluation.points import Point
+from airfusion_perception.fusion.link import LinkSettings, Radio, Scheme
+from airfusion_perception.geometry.grid import Range
+from airfusion_perception.model.config import ModelConfig
+from airfusion_perception.radio.channel import Channel, Decibels
+from airfusion_perception.simulation.scene import SimulationSettings
+from airfusion_perception.training.settings import TrainSettings
+
+
+class DatasetSource(DatasetSettings):
+    """A folder on disk, or scenes to simulate."""
+
+    simulation: SimulationSettings | None = None
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        if self.simulation and self.root is not None:
+            raise ValueError(
+                "dataset.root is set, but this data set is simulated. Add dataset=opv2v."
+            )
+        if not self.simulation and not self.root:
+            raise ValueError("This data set needs its folder: dataset.root=<path to a split>.")
+        if any(
+            low >= high
+            for low, high in zip(self.truth_range_m[:3], self.truth_range_m[3:], strict=True)
+        ):
+            raise ValueError(
+                "dataset.truth_range_m has to be [x_min, y_min, z_min, x_max, y_max, z_max]."
+            )
+        return self
+
+
+class GridChange(Settings):
+    """In place of the checkpoint's own grid."""
+
+    range_m: Range | None = None
+    voxel_m: float | None = None
+
+
+class Output(Settings):
+    output_dir: str | None = Field(None, min_length=1)
+    overwrite: bool = False
+
+
+class Pipeline(Output):
+    """What every command that runs the model has."""
+
+    dataset: DatasetSource
+    checkpoint: str | None = "compact"
+    grid: GridChange = GridChange()
+    scheme: Scheme = "refined"
+    link: LinkSettings
+    channel: Channel
+    power_dbm: Decibels = 20.0
+    seed: int = 0
+    frames: int | None = Field(None, ge=1)
+    device: str = "auto"
+    precision: Precision = "auto"
+
+    @field_validator("channel", mode="before")
+    @classmethod
+    def _build_channel(cls, value: Any) -> Any:
+        return Channel.build(value, "channel")
+
+    @field_validator("frames", mode="before")
+    @classmethod
+    def _all_frames(cls, value: Any) -> Any:
+        return None if value == "all" else value
+
+    def point(self) -> Point:
+        radio = Radio.parse({name: getattr(self, name) for name in Radio.model_fields})
+        return Point(radio, self.seed, self.dataset.max_agents, self.dataset.helper_errors())
+
+
+class Eval(Pipeline):
+    voxeliser: Literal["builtin", "spconv"] = "builtin"
+    workers: int = Field(1, ge=0, le=64)
+    pictures: int = Field(3, ge=0, le=1000)
+
+
+class Axes(Settings):
+    """The lists of a sweep. An empty one stands for the run's single value."""
+
+    power_dbm: tuple[Decibels, ...] = ()
+    scheme: tuple[Scheme, ...] = ()
+    max_agents: tuple[Annotated[int, Field(ge=1, le=MAX_AGENTS)], ...] = ()
+    seed: tuple[int, ...] = ()
+    variants: tuple[str, ...] = ()  # each a few overrides, such as "link.iq=false scheme=greedy"
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _one_value_is_a_list(cls, value: Any) -> Any:
+        return value if isinstance(value, list | tuple) else [value]
+
+
+class Sweep(Eval):
+    sweep: Axes
+
+
+class Validation(Settings):
+    root: str | None = None
+    frames: int = Field(40, ge=1)
+
+
+class Train(Pipeline):
+    checkpoint: str | None = None
+    model: ModelConfig | None = None
+    train: TrainSettings = TrainSettings()
+    validation: Validation = Validation()
+
+
+class Figures(Settings):
+    only: Literal["all", "synthetic", "perception"] = "all"
+    draws: int = Field(1000, ge=10, le=10**6)
+    power_dbm: tuple[Decibels, ...] = Field((-30, -20, -15, -10, -5, 0, 10, 20), min_length=1)
+
+
+class Reproduce(Eval):
+    reproduce: Figures = Figures()
+
+
+class View(Eval):
+    index: int = Field(0, ge=0)
+    export: bool = False
+
+
+class Simulate(Output):
+    simulation: SimulationSettings
+
+
+class Check(Settings):
+    dataset: DatasetSource
+
+
+class Report(Settings):
+    run: str

@@ -1,0 +1,1 @@
+"""AP, runs over data sets, and their result files."""

@@ -1,0 +1,168 @@
+"""A frame's result as a small record, and the metrics of many records."""
+
+import base64
+from collections import Counter
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.evaluation.ap import (
+    IOU_THRESHOLDS,
+    average_precision,
+    match,
+    precision_recall,
+)
+from airfusion_perception.evaluation.points import Result
+from airfusion_perception.geometry.overlap import iou_matrix
+
+BAND_EDGES_M = (0, 30, 50)
+BANDS = (*(f"{low}-{high}" for low, high in pairwise(BAND_EDGES_M)), f"{BAND_EDGES_M[-1]}+")
+_SUMMED = (
+    "boxes_out_of_range",
+    "voxels_sent",
+    "airtime_ms",
+    "control_ms",
+    "helpers_left_out",
+    "searched",
+    "unproven",
+)
+_STEPS_PER_DB = 100  # blocks are counted in bins this fine, so memory does not grow with them
+
+
+def make_record(result: Result) -> dict[str, Any]:
+    """All that the metrics need of one frame at one point, as JSON values."""
+    found, report = result.outcome.detections, result.outcome.report
+    iou = iou_matrix(found.boxes, result.truth)
+    band, truth_band = (
+        np.digitize(np.hypot(*b[:, :2].T), BAND_EDGES_M[1:]) for b in (found.boxes, result.truth)
+    )
+    # One bit for each threshold, then one for each when only boxes of the same band may match
+    hits = [
+        match(m, t) >= 0 for m in (iou, iou * (band[:, None] == truth_band)) for t in IOU_THRESHOLDS
+    ]
+    return {
+        "scores": _pack(found.scores, "<f8"),
+        "hits": _pack(np.packbits(hits, axis=0, bitorder="little"), "u1"),
+        "bands": _pack(band, "u1"),
+        "boxes": np.bincount(truth_band, minlength=len(BANDS)).tolist(),
+        "boxes_out_of_range": result.truth_dropped,
+        "voxels_sent": len(report.cells_sent),
+        "airtime_ms": report.airtime_ms,
+        "control_ms": report.control_ms,
+        "helpers_left_out": len(report.left_out),
+        "searched": len(report.proven),
+        "unproven": int((report.proven == 0).sum()),
+        "solver_ms": report.solver_ms,
+        "snr": _pack(_binned(report.snr), "<i2"),
+        "error": _pack(_binned(report.error), "<i2"),
+    }
+
+
+class Tally:
+    """Takes the records of one point in the data set's order."""
+
+    def __init__(self) -> None:
+        self.frames = 0
+        self.solver_ms = 0.0
+        self._boxes = np.zeros(len(BANDS), int)
+        self._sums = dict.fromkeys(_SUMMED, 0)
+        self._longest_ms = 0.0
+        self._detections = {name: bytearray() for name in ("scores", "hits", "bands")}
+        self._blocks: dict[str, Counter[int]] = {"snr": Counter(), "error": Counter()}
+
+    def add(self, record: dict[str, Any]) -> None:
+        self.frames += 1
+        self.solver_ms += record["solver_ms"]
+        self._boxes += record["boxes"]
+        self._longest_ms = max(self._longest_ms, record["airtime_ms"])
+        for name in _SUMMED:
+            self._sums[name] += record[name]
+        for name, packed in self._detections.items():
+            packed += base64.b64decode(record[name])
+        for name, bins in self._blocks.items():
+            bins.update(np.frombuffer(base64.b64decode(record[name]), "<i2").tolist())
+
+    def metrics(self) -> dict[str, Any]:
+        hits, bands, by_score = self._hits()
+        boxes, sums, frames = int(self._boxes.sum()), self._sums, max(self.frames, 1)
+        in_band = hits[len(IOU_THRESHOLDS) :, by_score]
+        snr_db, error_db = (
+            np.array(sorted(self._blocks[n].items())).reshape(-1, 2).T for n in ("snr", "error")
+        )
+        median_error_db = _median(*error_db)
+        return {
+            "frames": self.frames,
+            "boxes": boxes,
+            "ap": _ap_table(hits[:, by_score], boxes),
+            "ap_opv2v": _ap_table(hits, boxes),
+            "ap_by_distance": {
+                name: _ap_table(in_band[:, bands[by_score] == i], int(self._boxes[i]))
+                for i, name in enumerate(BANDS)
+            },
+            "boxes_by_distance": dict(zip(BANDS, self._boxes.tolist(), strict=True)),
+            "boxes_out_of_range": sums["boxes_out_of_range"],
+            "snr_db": _median(*snr_db),
+            "snr_mean_db": _mean(snr_db[0] / _STEPS_PER_DB, snr_db[1]),
+            "aircomp_mse": None if median_error_db is None else 10 ** (median_error_db / 10),
+            "aircomp_mse_mean": _mean(10 ** (error_db[0] / _STEPS_PER_DB / 10), error_db[1]),
+            "aircomp_mse_mean_db": _mean(error_db[0] / _STEPS_PER_DB, error_db[1]),
+            **{
+                name: sums[name] / frames
+                for name in ("voxels_sent", "airtime_ms", "control_ms", "helpers_left_out")
+            },
+            "airtime_max_ms": self._longest_ms,
+            "unproven_share": sums["unproven"] / sums["searched"] if sums["searched"] else None,
+        }
+
+    def curves(self) -> dict[str, list[float]]:
+        """The interpolated precision at recall 0, 0.005, ..., 1, for each threshold."""
+        hits, _, by_score = self._hits()
+        curves = {}
+        for threshold, row in zip(IOU_THRESHOLDS, hits, strict=False):
+            precision, recall = precision_recall(row[by_score], max(int(self._boxes.sum()), 1))
+            at = np.searchsorted(recall, np.linspace(0, 1, 201))
+            curves[str(threshold)] = np.r_[precision, 0][at].round(4).tolist()
+        return curves
+
+    def _hits(self) -> tuple[NDArray, NDArray, NDArray]:
+        scores, hits, bands = (bytes(packed) for packed in self._detections.values())
+        bits = np.unpackbits(np.frombuffer(hits, "u1")[None], axis=0, bitorder="little").astype(
+            bool
+        )
+        return (
+            bits,
+            np.frombuffer(bands, "u1"),
+            np.argsort(-np.frombuffer(scores, "<f8"), kind="stable"),
+        )
+
+
+def _pack(values: NDArray, dtype: str) -> str:
+    return base64.b64encode(values.astype(dtype).tobytes()).decode()
+
+
+def _binned(ratios: NDArray) -> NDArray:
+    """In steps of 0.01 dB. Zero and infinity become -300 and 300 dB, which JSON can hold."""
+    return np.round(
+        10
+        * _STEPS_PER_DB
+        * np.log10(np.nan_to_num(ratios.astype(float), nan=np.inf).clip(1e-30, 1e30))
+    )
+
+
+def _ap_table(hits: NDArray, boxes: int) -> dict[str, float | None]:
+    return {
+        str(t): average_precision(row, boxes) for t, row in zip(IOU_THRESHOLDS, hits, strict=False)
+    }
+
+
+def _median(bins: NDArray, counts: NDArray) -> float | None:
+    if len(bins) == 0:
+        return None
+    middle = np.searchsorted(counts.cumsum(), [(counts.sum() + 1) // 2, counts.sum() // 2 + 1])
+    return float(bins[middle].mean() / _STEPS_PER_DB)
+
+
+def _mean(values: NDArray, counts: NDArray) -> float | None:
+    return float(np.average(values, weights=counts)) if len(values) else None

@@ -1,0 +1,1 @@
+"""Figures and the report, made from result files alone."""

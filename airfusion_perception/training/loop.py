@@ -1,0 +1,131 @@
+"""The training loop."""
+
+import copy
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader
+from torch.utils.tensorboard import SummaryWriter
+from tqdm import tqdm
+
+from airfusion_perception.common.errors import InputError
+from airfusion_perception.data.pillars import join_pillars
+from airfusion_perception.model.checkpoint import load_checkpoint, save_checkpoint
+from airfusion_perception.model.detector import Detector, as_voxels
+from airfusion_perception.model.heads import AnchorHead
+from airfusion_perception.training.losses import Losses, detection_losses, selection_loss
+from airfusion_perception.training.optimiser import Optimiser
+from airfusion_perception.training.samples import Batches, Sample
+from airfusion_perception.training.targets import make_targets
+
+STATE, LAST, BEST = "state.safetensors", "last.safetensors", "best.safetensors"
+_CALIBRATION_SAMPLES = 16
+
+
+class Objective(nn.Module):
+    """A batch through encoder, link and RPN to its losses: one forward pass, as DDP needs."""
+
+    def __init__(self, model: Detector) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, batch: list[Sample]) -> Losses:
+        model, grid = self.model, batch[0].pillars.grid
+        values, logits = model.encode(join_pillars([sample.pillars for sample in batch]))
+        sizes = [len(sample.pillars.cell) for sample in batch]
+        scores = [None] * len(batch) if logits is None else logits.detach().cpu().split(sizes)
+        rows = []
+        for sample, features, score in zip(batch, values.split(sizes), scores, strict=True):
+            fusion = model.fuse(
+                as_voxels(sample.pillars, features, score), sample.radio, sample.occasion
+            )
+            rows.append(model.receive(fusion, sample.radio))
+        targets = [make_targets(model.head, grid, sample.boxes) for sample in batch]
+        losses = detection_losses(
+            model.propose(rows, grid), targets, isinstance(model.head, AnchorHead)
+        )
+        if logits is not None:
+            on_vehicle = np.concatenate([sample.on_vehicle for sample in batch])
+            losses["selection"] = selection_loss(
+                logits, torch.as_tensor(on_vehicle, device=model.device)
+            )
+        return losses
+
+
+def train(
+    model: Detector, batches: Batches, validate: Callable[[Detector], float | None], folder: Path
+) -> float | None:
+    """Train, or go on from the state in `folder`. Returns the best validation AP."""
+    settings, ranks = batches.settings, batches.ranks
+    model.encoder.requires_grad_(not settings.freeze_encoder)
+    optimiser = Optimiser(model, settings)
+    start, best = 0, None
+    if (folder / STATE).exists():
+        saved, notes, tensors = load_checkpoint(folder / STATE)
+        model.load_state_dict(saved.state_dict())
+        optimiser.restore(tensors)
+        start, best = notes["step"], notes["best_ap"]
+    elif not settings.freeze_encoder:
+        _calibrate(model, batches)
+    objective: nn.Module = Objective(model)
+    if ranks.count > 1:
+        objective = DistributedDataParallel(objective)
+    steps = range(start, settings.steps)
+    loader = DataLoader(batches, None, sampler=steps, num_workers=settings.workers, collate_fn=list)
+    curves = (
+        SummaryWriter(str(folder / "tensorboard"), purge_step=start + 1) if ranks.leads else None
+    )
+    progress = tqdm(
+        loader, "Training", settings.steps, initial=start, unit="step", disable=not ranks.leads
+    )
+
+    for step, batch in zip(steps, progress, strict=True):
+        model.train().encoder.train(not settings.freeze_encoder)
+        losses = objective(batch)
+        loss = torch.stack(list(losses.values())).sum()
+        loss.backward()
+        # The gradients are averaged over the ranks by now, so all ranks stop together.
+        if not optimiser.clip().isfinite():
+            raise InputError(
+                f"The loss or its gradient is not finite at step {step + 1}. Nothing saved in "
+                f"{folder} is affected. Lower train.learning_rate, or try precision=fp32."
+            )
+        optimiser.step(step)
+
+        done = step + 1
+        validating = done % settings.validate_every == 0 or done == settings.steps
+        if validating:
+            if not settings.freeze_encoder:
+                _calibrate(model, batches)
+            ap = ranks.from_leader(lambda: validate(copy.deepcopy(model).for_inference()))
+            improved = best is None or (ap is not None and ap >= best)
+            best = ap if improved else best
+            if curves:
+                for name in (LAST, BEST) if improved else (LAST,):
+                    save_checkpoint(folder / name, model, {"step": done, "validation_ap": ap})
+                curves.add_scalar("validation/ap_0.7", np.nan if ap is None else ap, done)
+        if curves and (validating or done % settings.save_every == 0):
+            save_checkpoint(
+                folder / STATE, model, {"step": done, "best_ap": best}, optimiser.state()
+            )
+        if curves and (validating or done % 10 == 0):
+            for name, value in losses.items():
+                curves.add_scalar(f"loss/{name}", value.item(), done)
+            curves.add_scalar("learning_rate", optimiser.learning_rate(step), done)
+            progress.set_postfix(loss=loss.item(), best_ap=best, refresh=False)
+    if curves:
+        curves.close()
+    return best
+
+
+@torch.no_grad()
+def _calibrate(model: Detector, batches: Batches) -> None:
+    """mu and sigma from the voxels of fixed training samples that would be sent."""
+    samples = [batches.sample(number) for number in range(_CALIBRATION_SAMPLES)]
+    values, logits = model.eval().encode(join_pillars([sample.pillars for sample in samples]))
+    sent = None if logits is None else logits.sigmoid() >= batches.radio.link.threshold
+    model.statistics.calibrate(values[sent] if sent is not None and sent.any() else values)

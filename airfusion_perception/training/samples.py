@@ -1,0 +1,157 @@
+"""Training samples. Each depends on the seed and its number alone, so a run can resume anywhere."""
+
+import logging
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import torch.utils.data
+from numpy.typing import NDArray
+
+from airfusion_perception.common.errors import InputError
+from airfusion_perception.common.ranks import Ranks
+from airfusion_perception.common.seeds import Seed, seed_of
+from airfusion_perception.data.dataset import Dataset, HelperErrors
+from airfusion_perception.data.frames import Frame
+from airfusion_perception.data.index import FrameKey
+from airfusion_perception.data.pillars import Pillars, make_pillars
+from airfusion_perception.fusion.arrival import Occasion
+from airfusion_perception.fusion.link import Radio
+from airfusion_perception.geometry.boxes import box_coordinates
+from airfusion_perception.geometry.grid import Grid
+from airfusion_perception.geometry.poses import pose_matrix
+from airfusion_perception.model.config import ModelConfig
+from airfusion_perception.radio.channel import Site
+from airfusion_perception.training.settings import TrainSettings
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Sample:
+    pillars: Pillars
+    on_vehicle: NDArray  # bool [N], what the selection should say of each pillar
+    boxes: NDArray  # the vehicles that have a point in the grid
+    radio: Radio
+    occasion: Occasion
+
+
+class Batches(torch.utils.data.Dataset[list[Sample]]):
+    """This rank's batch for each step."""
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        keys: list[FrameKey],
+        model: ModelConfig,
+        radio: Radio,
+        settings: TrainSettings,
+        seed: int,
+        ranks: Ranks,
+    ) -> None:
+        self.dataset, self.keys, self.model, self.radio = dataset, keys, model, radio
+        self.settings, self.seed, self.ranks = settings, seed_of(seed, "training"), ranks
+        self.grid = model.grid
+        if settings.crop_m:
+            half, limits = settings.crop_m / 2, model.grid.range_m
+            self.grid = model.grid.replace(range_m=(-half, -half, limits[2], half, half, limits[5]))
+        self._reported: set[str] = set()
+
+    def __getitem__(self, step: int) -> list[Sample]:
+        first = (step * self.ranks.count + self.ranks.rank) * self.settings.batch_size
+        return [self.sample(first + i) for i in range(self.settings.batch_size)]
+
+    def sample(self, number: int) -> Sample:
+        settings, seed = self.settings, self.seed.child(number)
+        rng = seed.rng()
+        impaired = rng.random() < settings.impaired_share
+        frame = self._read(
+            number // settings.crops_per_frame, seed, None if impaired else HelperErrors()
+        )
+        radio = self._draw_radio(rng, impaired)
+        vehicles = frame.vehicles()[1]
+        if radio.scheme == "ego_only":
+            frame = frame.first(1)
+        view = self._draw_view(rng, vehicles)
+        agents = [replace(agent, to_ego=view @ agent.to_ego) for agent in frame.agents]
+        pillars = make_pillars(
+            agents, self.grid, self.model.max_points, merged=settings.merge_clouds
+        )
+        on_vehicle, boxes = label_pillars(pillars, frame.vehicles(view)[1], self.grid)
+        occasion = Occasion(seed, Site(frame.positions(), vehicles), self.grid.cells)
+        return Sample(pillars, on_vehicle, boxes, radio, occasion)
+
+    def _read(self, position: int, seed: Seed, errors: HelperErrors | None) -> Frame:
+        """The frame at `position` of the shuffled epochs, or the next one whose ego is readable."""
+        epoch, start = divmod(position, len(self.keys))
+        order = _shuffled(self.seed, epoch, len(self.keys))
+        for offset in range(len(order)):
+            reading = self.dataset.read(
+                self.keys[order[(start + offset) % len(order)]], seed, errors
+            )
+            for error in reading.skipped:
+                if error.path not in self._reported:
+                    self._reported.add(error.path)
+                    log.warning("Left out %s", error)
+            if reading.frame:
+                return reading.frame
+        raise InputError("No training frame can be read. `airfusion check` lists the problems.")
+
+    def _draw_radio(self, rng: np.random.Generator, impaired: bool) -> Radio:
+        settings, radio, kind = self.settings, self.radio, rng.random()
+        if kind < settings.ego_only_share:
+            return radio.replace(scheme="ego_only")
+        if kind < settings.ego_only_share + settings.perfect_share:
+            return radio.replace(scheme="perfect")
+        # A spread of thresholds, so that users can trade airtime for AP without retraining
+        threshold = min(
+            radio.link.threshold * 3 ** rng.uniform(-1, 1), max(0.9, radio.link.threshold)
+        )
+        return radio.replace(
+            power_dbm=rng.uniform(*settings.power_dbm),
+            link=radio.link.replace(threshold=threshold),
+            channel=radio.channel if impaired else radio.channel.ideal(),
+        )
+
+    def _draw_view(self, rng: np.random.Generator, vehicles: NDArray) -> NDArray:
+        """The transform that crops and augments: from the ego's frame to the sample's."""
+        view, crop_m = np.eye(4), self.settings.crop_m
+        if crop_m:
+            on_car = len(vehicles) and rng.random() < 0.9
+            centre = vehicles[rng.integers(len(vehicles)), :2] if on_car else rng.normal(0, 25, 2)
+            view[:2, 3] = rng.uniform(-0.35, 0.35, 2) * crop_m - centre
+        if not self.settings.augment:
+            return view
+        # Whole frames are long and narrow, so they bear less turning and tilt. Crops keep the
+        # ego's heading half of the time, since most traffic runs along the grid's axes.
+        yaw_deg = (
+            rng.uniform(-180, 180)
+            if crop_m and rng.random() < 0.5
+            else rng.normal(0, 4 if crop_m else 15)
+        )
+        roll_deg, pitch_deg = rng.normal(0, 0.8 if crop_m else 0.2, 2)
+        moved = pose_matrix([0, 0, rng.normal(0, 0.2), roll_deg, yaw_deg, pitch_deg])
+        scale = rng.uniform(0.97, 1.03)
+        return moved @ np.diag([*(rng.choice([-scale, scale], 2)), scale, 1]) @ view
+
+
+@lru_cache(maxsize=2)
+def _shuffled(seed: Seed, epoch: int, frames: int) -> NDArray:
+    return seed.rng("order", epoch).permutation(frames)
+
+
+def label_pillars(pillars: Pillars, boxes: NDArray, grid: Grid) -> tuple[NDArray, NDArray]:
+    """Which pillars rise above the road inside a box, and the boxes that have such a pillar."""
+    low, high = np.array(grid.range_m[:2]) - 4, np.array(grid.range_m[3:5]) + 4
+    boxes = boxes[
+        ((boxes[:, :2] > low) & (boxes[:, :2] < high)).all(axis=1) & (boxes[:, 3:6] > 0).all(axis=1)
+    ]
+    top = np.maximum.reduceat(pillars.points[:, 2], pillars.count.cumsum() - pillars.count)
+    along, across = box_coordinates(
+        grid.centres(pillars.cell).astype(np.float32), boxes.astype(np.float32)
+    )
+    inside = (np.abs(along) < (boxes[:, 3] + grid.voxel_m) / 2) & (
+        np.abs(across) < (boxes[:, 4] + grid.voxel_m) / 2
+    )
+    inside &= top[:, None] > boxes[:, 2] - boxes[:, 5] / 2 + 0.15
+    return inside.any(axis=1), boxes[inside.any(axis=0)]

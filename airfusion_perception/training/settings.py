@@ -1,0 +1,37 @@
+"""The settings under `train`."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from airfusion_perception.common.settings import Settings
+from airfusion_perception.radio.channel import Decibels
+
+
+class TrainSettings(Settings):
+    steps: int = Field(10_000, ge=1)
+    batch_size: int = Field(8, ge=1, le=4096)  # on each rank
+    crop_m: float | None = Field(32.0, ge=6, le=1000)  # None for whole frames
+    crops_per_frame: int = Field(2, ge=1)
+    augment: bool = True
+    learning_rate: float = Field(4e-3, gt=0)
+    weight_decay: float = Field(0.05, ge=0, le=1)
+    freeze_encoder: bool = False
+    merge_clouds: bool = False  # early fusion: one cloud and no link
+
+    power_dbm: tuple[Decibels, Decibels] = (-28.0, 20.0)
+    perfect_share: float = Field(0.15, ge=0, le=1)
+    ego_only_share: float = Field(0.05, ge=0, le=1)
+    impaired_share: float = Field(1.0, ge=0, le=1)  # of the samples that get the errors set
+
+    validate_every: int = Field(1000, ge=1)
+    save_every: int = Field(200, ge=1)
+    workers: int = Field(0, ge=0, le=256)
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.power_dbm[0] > self.power_dbm[1]:
+            raise ValueError(f"train.power_dbm={list(self.power_dbm)} has to be [lowest, highest].")
+        if self.perfect_share + self.ego_only_share > 1:
+            raise ValueError("train.perfect_share and train.ego_only_share add up to more than 1.")
+        return self

@@ -1,0 +1,2 @@
+# Poses are 4 x 4 matrices. See docs/data.md for the frame of the labels.
+root: null

@@ -1,0 +1,2 @@
+# Splits: train, validate, test. Roadside units have negative ids, and are helpers only.
+root: null

@@ -1,0 +1,7 @@
+# Values that are not set here have their defaults; `airfusion eval --show` prints them all.
+defaults:
+  - dataset: demo
+  - channel: rician
+  - link: fast
+  - _self_
+  - experiment: null

@@ -1,0 +1,9 @@
+# @package _global_
+# The recipe of checkpoints/compact.safetensors. A fifth of the samples have these impairments.
+channel:
+  csi_error_db: -14
+  phase_error_deg: 15
+train:
+  steps: 16000
+  impaired_share: 0.2
+  validate_every: 2000

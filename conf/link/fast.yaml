@@ -1,0 +1,2 @@
+# Dealt blocks, spare subcarriers, I and Q, selection, admission and power control: the defaults.
+{}

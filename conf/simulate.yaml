@@ -1,0 +1,5 @@
+defaults:
+  - _self_
+
+simulation:
+  encoding: ascii
