@@ -95,8 +95,8 @@ class Detector(nn.Module):
         return fuse(voxels, radio, self.config.pooling, self.statistics, occasion)
 
     def receive(self, fusion: Fusion, radio: Radio) -> Rows:
-        with self._autocast():
-            return self.receiver(fusion, radio.link.snr_aware)
+        # In fp32: a CPU builds a bf16 kernel for each new row count, which costs more than it saves.
+        return self.receiver(fusion, radio.link.snr_aware)
 
     def propose(self, frames: Sequence[Rows], grid: Grid) -> torch.Tensor:
         """Scatter each frame's rows into a map, and run the RPN: [B, candidates, 1 + code]."""

@@ -57,8 +57,14 @@ class _PillarMax(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor, None, None]:
         rows, pillar, top = ctx.saved_tensors
-        attains = top.index_select(0, pillar).eq_(rows)
-        return attains.mul_(gradients[0].index_select(0, pillar)), None, None
+        attains = _take_rows(top, pillar).eq_(rows)
+        return attains.mul_(_take_rows(gradients[0].contiguous(), pillar)), None, None
+
+
+def _take_rows(table: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
+    """`table[index]`, copied eight bytes at a time, which is several times as fast on a CPU."""
+    words = table.view(torch.int64) if table.shape[1] % 4 == 0 and len(table) else table
+    return words.gather(0, index[:, None].expand(-1, words.shape[1])).view(table.dtype)
 
 
 def pillar_max(rows: torch.Tensor, pillars: PillarTensors) -> torch.Tensor:

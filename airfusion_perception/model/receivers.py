@@ -36,8 +36,7 @@ class AwareReceiver(nn.Module):
         signal = 1 / (1 + 1 / (snr * count**2))
         side = own.on_device(np.column_stack([signal, np.sqrt(1 - signal), np.log(count), trust]))
         inputs = torch.cat([heard.values * side[:, :1].sqrt(), side[:, :3]], dim=1)
-        received = self.received(inputs)
-        rows = torch.cat([self.own(own.values), received * side[:, 3:].to(received.dtype)])
+        rows = torch.cat([self.own(own.values), self.received(inputs) * side[:, 3:]])
         return np.r_[own.cell, heard.cell], rows
 
 

@@ -1,0 +1,137 @@
+"""A pass over a data set: frames stream through all points, shard over ranks, and resume."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from tqdm import tqdm
+
+from airfusion_perception.common.prefetch import prefetch
+from airfusion_perception.common.ranks import Ranks
+from airfusion_perception.data.index import FrameKey
+from airfusion_perception.evaluation.journal import Entry, Journal
+from airfusion_perception.evaluation.metrics import Tally, make_record
+from airfusion_perception.evaluation.points import Evaluator, Loaded, Point, Result
+from airfusion_perception.evaluation.snapshot import save_snapshot
+
+
+@dataclass(frozen=True)
+class Totals:
+    tallies: list[Tally]  # one for each point
+    skipped: list[dict[str, str]]
+    frames_skipped: int
+
+
+@dataclass(frozen=True)
+class Run:
+    evaluator: Evaluator
+    keys: Sequence[FrameKey]
+    points: Sequence[Point]
+    folder: Path
+    pictures: int = 0  # how many frames get a snapshot
+    shown: int = 0  # the point whose snapshots and detections are kept
+
+    def work(self, ranks: Ranks, workers: int) -> None:
+        """Do this rank's share of the frames that are not in the journal. Waits for all ranks."""
+        journal = Journal(self.folder)
+        done = ranks.from_leader(lambda: set(journal.index()))
+        todo = [key for key in self.keys if key not in done]
+        # Runs of neighbours, since the egos of one instant share their files
+        share = todo[
+            len(todo) * ranks.rank // ranks.count : len(todo) * (ranks.rank + 1) // ranks.count
+        ]
+        run = self
+        if share and any(
+            p.radio.sends_empty_voxels and p.radio.link.waiver == "dataset" for p in self.points
+        ):
+            run = replace(
+                self, evaluator=replace(self.evaluator, ever_occupied=self._ever_occupied(workers))
+            )
+        spread = self.keys[:: max(len(self.keys) // max(self.pictures, 1), 1)][: self.pictures]
+        before = (len(self.keys) - len(todo)) // ranks.count
+        frames = self._load(share, workers)
+        for loaded in tqdm(
+            frames,
+            "Frames",
+            before + len(share),
+            initial=before,
+            unit="frame",
+            disable=not ranks.leads,
+        ):
+            picture = spread.index(loaded.key) if loaded.key in spread else None
+            journal.append(loaded.key, run._entry(loaded, picture))
+        ranks.gather(None)
+
+    def entries(self) -> Iterator[Entry]:
+        """The journal in the data set's order, whoever wrote it and when."""
+        places = Journal(self.folder).index()
+        return (Journal.read(*places[key]) for key in self.keys)
+
+    def totals(self) -> Totals:
+        tallies = [Tally() for _ in self.points]
+        skipped: dict[str, str] = {}
+        for entry in self.entries():
+            skipped |= entry["skipped"]
+            for tally, record in zip(tallies, entry["records"], strict=False):
+                tally.add(record)
+        listed = [{"path": path, "reason": reason} for path, reason in skipped.items()]
+        return Totals(tallies, listed, len(self.keys) - tallies[0].frames)
+
+    def _load(self, keys: Sequence[FrameKey], workers: int) -> Iterator[Loaded]:
+        return prefetch(partial(self.evaluator.load, points=self.points), keys, workers)
+
+    def _entry(self, loaded: Loaded, picture: int | None) -> Entry:
+        entry: Entry = {
+            "skipped": {error.path: error.reason for error in loaded.skipped},
+            "records": [],
+        }
+        if not loaded.views:
+            return entry
+        shown = self.points[self.shown]
+        alone = (
+            []
+            if picture is None
+            else [replace(shown, radio=shown.radio.replace(scheme="ego_only"))]
+        )
+        for number, result in enumerate(self.evaluator.run(loaded, [*self.points, *alone])):
+            if number == self.shown:
+                kept, entry["detections"] = result, _detections_line(result)
+            if number < len(self.points):
+                entry["records"].append(make_record(result))
+            else:
+                path = self.folder / "frames" / f"frame_{picture}.npz"
+                save_snapshot(
+                    path, kept, result, self.evaluator.model.config.grid, shown.radio.scheme
+                )
+        return entry
+
+    def _ever_occupied(self, workers: int) -> NDArray:
+        """The paper's waiver mask, which takes a pass of its own."""
+        used = np.zeros(self.evaluator.model.config.grid.cells, bool)
+        for loaded in tqdm(
+            self._load(self.keys, workers), "Waiver mask", len(self.keys), unit="frame"
+        ):
+            for _, pillars in loaded.views.values():
+                used[pillars.cell] = True
+        return np.flatnonzero(used)
+
+
+def _detections_line(result: Result) -> dict[str, Any]:
+    key, found, report = result.frame.key, result.outcome.detections, result.outcome.report
+    agents = [agent.id for agent in result.frame.agents]
+    return {
+        "scenario": key.scenario,
+        "timestamp": key.timestamp,
+        "ego": key.ego,
+        "boxes": found.boxes.tolist(),
+        "scores": found.scores.tolist(),
+        "agents": agents,
+        "left_out": [agents[k] for k in report.left_out],
+        "voxels_sent": len(report.cells_sent),
+        "airtime_ms": report.airtime_ms,
+        "control_ms": report.control_ms,
+    }
