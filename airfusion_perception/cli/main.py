@@ -1,6 +1,7 @@
 """The entry point: finds the command, and turns a user's mistake into one message."""
 
 import argparse
+import gc
 import importlib
 import logging
 import signal
@@ -62,10 +63,12 @@ def _dispatch(words: list[str]) -> None:
     if options.show:
         from airfusion_perception.cli import schema
 
-        print(call.settings(getattr(schema, command.capitalize())).as_yaml(), end="")
+        print(call.settings(schema.BY_COMMAND[command]).as_yaml(), end="")
     elif options.multirun:
         from airfusion_perception.cli.multirun import launch
 
         launch(call)
     else:
-        importlib.import_module(f"airfusion_perception.cli.{command}").run(call)
+        module = importlib.import_module(f"airfusion_perception.cli.{command}")
+        gc.freeze()  # or each full collection walks all that torch imported, for 0.2 s
+        module.run(call)

@@ -48,7 +48,8 @@ def set_up(model: Detector, settings: Pipeline, device: torch.device) -> Detecto
     grid = model.config.grid.parse(
         dict(model.config.grid) | settings.grid.model_dump(exclude_none=True), "grid."
     )
-    model.config = model.config.replace(grid=grid)
+    threshold = settings.score_threshold or model.config.score_threshold
+    model.config = model.config.replace(grid=grid, score_threshold=threshold)
     return model.place(device, uses_bf16(settings.precision, device))
 
 

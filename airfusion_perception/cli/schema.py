@@ -58,6 +58,7 @@ class Pipeline(Output):
     dataset: DatasetSource
     checkpoint: str | None = "compact"
     grid: GridChange = GridChange()
+    score_threshold: float | None = Field(None, gt=0, lt=1)  # in place of the checkpoint's own
     scheme: Scheme = "refined"
     link: LinkSettings
     channel: Channel
@@ -144,3 +145,9 @@ class Check(Settings):
 
 class Report(Settings):
     run: str
+
+
+BY_COMMAND = {
+    schema.__name__.lower(): schema
+    for schema in (Eval, Sweep, Train, Reproduce, Simulate, Check, View, Report)
+}

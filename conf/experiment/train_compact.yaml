@@ -4,6 +4,6 @@ channel:
   csi_error_db: -14
   phase_error_deg: 15
 train:
-  steps: 16000
+  steps: 14000
   impaired_share: 0.2
   validate_every: 2000

@@ -6,5 +6,5 @@ defaults:
 
 scheme: perfect
 train:
-  steps: 12000
+  steps: 10000
   validate_every: 2000

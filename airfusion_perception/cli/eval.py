@@ -1,0 +1,53 @@
+"""`airfusion eval`."""
+
+from typing import Any
+
+from airfusion_perception.cli.config import Invocation
+from airfusion_perception.cli.schema import Eval
+from airfusion_perception.cli.session import open_session, report_skipped
+from airfusion_perception.cli.tables import print_rows
+from airfusion_perception.common.files import write_json
+from airfusion_perception.evaluation.results import FORMAT, write_metrics
+from airfusion_perception.plots.figures import draw_figures
+
+_PRODUCTS = ("metrics.json", "detections.jsonl", "curves.json", "timing.json")
+
+
+def run(call: Invocation) -> None:
+    settings = call.settings(Eval)
+    with open_session(call, settings, _PRODUCTS) as session:
+        done = session.run([settings.point()])
+        if not session.ranks.leads:
+            return
+        totals = done.totals()
+        metrics = write_metrics(done, totals)
+        if metrics["frames"]:
+            # Apart from metrics.json, which two runs give byte for byte
+            solver_ms = totals.tallies[0].solver_ms / metrics["frames"]
+            write_json(session.folder / "timing.json", {"format": FORMAT, "solver_ms": solver_ms})
+            _print_metrics(settings, metrics)
+        report_skipped(totals)
+        if settings.pictures:
+            draw_figures(session.folder)
+
+
+def _print_metrics(settings: Eval, metrics: dict[str, Any]) -> None:
+    data = "simulated scenes" if settings.dataset.simulation else settings.dataset.root
+    print(
+        f"\n{settings.checkpoint}, {settings.scheme}, {type(settings.channel).__name__.lower()}, {settings.power_dbm:g} dBm"
+    )
+    print(
+        f"{data}: {metrics['frames']} frames, {metrics['boxes']} boxes ({metrics['boxes_out_of_range']} more out of range)\n"
+    )
+    tables = {"global sort": metrics["ap"], "frame by frame (OPV2V)": metrics["ap_opv2v"]}
+    tables |= {f"{band} m": table for band, table in metrics["ap_by_distance"].items()}
+    rows = [
+        {"": name} | {f"ap@{iou}": ap for iou, ap in table.items()}
+        for name, table in tables.items()
+    ]
+    print_rows(rows, list(rows[0]))
+    print()
+    link = ["snr_db", "aircomp_mse", "voxels_sent", "airtime_ms", "control_ms"]
+    link += ["helpers_left_out"] if metrics["helpers_left_out"] else []
+    print_rows([metrics], link + ([] if metrics["unproven_share"] is None else ["unproven_share"]))
+    print()

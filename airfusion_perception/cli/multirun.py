@@ -1,0 +1,74 @@
+"""`--multirun`: one run for each combination of values, through Hydra's launchers."""
+
+import importlib
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf import DictConfig
+
+from airfusion_perception.cli import schema
+from airfusion_perception.cli.config import TEXT_SETTINGS, Invocation, quoted, split_override
+from airfusion_perception.common.errors import InputError
+from airfusion_perception.common.files import shipped
+
+
+def launch(call: Invocation) -> None:
+    """Hydra sees only the number of the job. Each job is an ordinary run in a folder of its own."""
+    own = [o for o in call.overrides if split_override(o)[0].startswith("hydra")]
+    jobs = [Invocation(call.command, (), call.config_dir)]
+    root = None
+    for override in (o for o in call.overrides if o not in own):
+        name, value = split_override(override)
+        if name == "output_dir":
+            root = Path(value).expanduser().absolute()
+        else:
+            jobs = [
+                job.adding(f"{name}={choice}") for job in jobs for choice in _choices(name, value)
+            ]
+    for job in jobs:  # a mistake shows here, and not an hour later in the queue
+        job.adding("output_dir=.").settings(schema.BY_COMMAND[call.command])
+    folder = quoted(str(root)) if root else "outputs/${now:%Y-%m-%d_%H-%M-%S}_multirun"
+    words = [
+        "--multirun",
+        f"+job=range({len(jobs)})",
+        f"hydra.sweep.dir={folder}",
+        "hydra.output_subdir=null",
+        *own,
+    ]
+    # Hydra reads sys.argv, and would otherwise print a failed job's traceback itself.
+    sys.argv[1:] = words
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        hydra.main(str(shipped("conf")), "multirun", version_base="1.3")(_task(jobs))()
+    except HydraException as error:
+        raise InputError(f"Hydra cannot launch the jobs: {str(error).splitlines()[0]}") from None
+    except RuntimeError as error:
+        if "srun" not in str(error):
+            raise
+        raise InputError(f"{error} Off a cluster, use hydra/launcher=submitit_local.") from None
+
+
+def _choices(name: str, value: str) -> list[str]:
+    if name in TEXT_SETTINGS:
+        return [value] if os.path.exists(os.path.expanduser(value)) else value.split(",")
+    try:
+        parsed = OverridesParser.create().parse_override(f"{name}={value}")
+    except HydraException:
+        raise InputError(f"{name}={value} cannot be read. Write the values as a,b,c.") from None
+    return list(parsed.sweep_string_iterator()) if parsed.is_sweep_override() else [value]
+
+
+def _task(jobs: list[Invocation]) -> Callable[[DictConfig], None]:
+    def task(config: DictConfig) -> None:
+        job = jobs[config.job].adding(f"output_dir={HydraConfig.get().runtime.output_dir}")
+        if job.config_dir:
+            sys.path.append(str(job.config_dir))
+        importlib.import_module(f"airfusion_perception.cli.{job.command}").run(job)
+
+    return task

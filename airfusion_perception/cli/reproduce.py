@@ -1,0 +1,56 @@
+"""`airfusion reproduce`."""
+
+from airfusion_perception.cli.config import Invocation
+from airfusion_perception.cli.schema import Reproduce
+from airfusion_perception.cli.session import open_session, report_skipped
+from airfusion_perception.cli.tables import print_rows
+from airfusion_perception.evaluation.results import Row, sweep_rows, write_tables
+from airfusion_perception.experiments import synthetic
+from airfusion_perception.experiments.perception import paper_points
+from airfusion_perception.plots.figures import draw_figures
+from airfusion_perception.plots.report import write_report
+
+_SYNTHETIC = {
+    "synthetic_power": synthetic.error_against_power,
+    "synthetic_heterogeneity": synthetic.error_against_heterogeneity,
+    "table1": synthetic.enumerated_solutions,
+}
+_PRODUCTS = (
+    "results.json",
+    "report.html",
+    "against_power.csv",
+    "latency.csv",
+    *(f"{name}.csv" for name in _SYNTHETIC),
+)
+
+
+def run(call: Invocation) -> None:
+    settings = call.settings(Reproduce)
+    wanted = settings.reproduce
+    points = paper_points(settings.point(), wanted.power_dbm)
+    with open_session(call, settings, _PRODUCTS) as session:
+        done = None if wanted.only == "synthetic" else session.run(points, shown=len(points) - 1)
+        if not session.ranks.leads:
+            return
+        tables: dict[str, list[Row]] = {}
+        if wanted.only != "perception":
+            tables = {name: make(wanted.draws, settings.seed) for name, make in _SYNTHETIC.items()}
+            print("The synthetic set at 10 dBm")
+            print_rows(
+                [row for row in tables["synthetic_power"] if row["power_dbm"] == 10],
+                ("scheme", "snr_mean_db", "aircomp_mse"),
+            )
+            print("\nSolutions that Algorithm 2 enumerates")
+            print_rows(tables["table1"], ("subcarriers", "enumerated_p95", "solutions_mean"))
+        totals = done.totals() if done else None
+        if totals:
+            report_skipped(totals)
+            rows = sweep_rows(points, totals)
+            tables["against_power"] = [row for row in rows if not row["variant"]]
+            tables["latency"] = [row for row in rows if row["variant"]]
+            print("\nLatency against AP")
+            print_rows(
+                tables["latency"], ("scheme", "power_dbm", "ap_0.7", "airtime_ms", "variant")
+            )
+        write_tables(session.folder, tables, totals)
+        write_report(session.folder, draw_figures(session.folder))

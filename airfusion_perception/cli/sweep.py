@@ -1,0 +1,99 @@
+"""`airfusion sweep`."""
+
+import shlex
+from dataclasses import replace
+from itertools import product
+
+from airfusion_perception.cli.config import Invocation, split_override
+from airfusion_perception.cli.schema import Sweep
+from airfusion_perception.cli.session import open_session, report_skipped
+from airfusion_perception.cli.tables import print_rows
+from airfusion_perception.common.errors import InputError
+from airfusion_perception.data.dataset import HelperErrors
+from airfusion_perception.evaluation.points import Point
+from airfusion_perception.evaluation.results import sweep_rows, write_tables
+from airfusion_perception.plots.figures import draw_figures
+from airfusion_perception.plots.report import write_report
+
+_COLUMNS = (
+    "scheme",
+    "power_dbm",
+    "max_agents",
+    "ap_0.5",
+    "ap_0.7",
+    "ap_0.7_std",
+    "snr_db",
+    "airtime_ms",
+    "control_ms",
+    "variant",
+)
+_VARIABLE = (
+    "scheme",
+    "power_dbm",
+    "link",
+    "channel",
+    *(f"dataset.{name}" for name in HelperErrors.model_fields),
+)
+
+
+def run(call: Invocation) -> None:
+    settings = call.settings(Sweep)
+    points = list(
+        dict.fromkeys(
+            p for variant in settings.sweep.variants or [""] for p in _points(call, variant)
+        )
+    )
+    with open_session(call, settings, ("results.csv", "results.json", "report.html")) as session:
+        done = session.run(
+            points, max(range(len(points)), key=lambda i: _typical(points[i], settings))
+        )
+        if session.ranks.leads:
+            totals = done.totals()
+            rows = sweep_rows(points, totals)
+            write_tables(session.folder, {"results": rows}, totals)
+            print_rows(rows, _COLUMNS)
+            report_skipped(totals)
+            write_report(session.folder, draw_figures(session.folder))
+
+
+def _points(call: Invocation, variant: str) -> list[Point]:
+    """The grid under one variant. A power or scheme that the variant names replaces that axis."""
+    try:
+        overrides = shlex.split(variant)
+    except ValueError as error:
+        raise InputError(
+            f"sweep.variants has '{variant}', which cannot be split into settings: {error}."
+        ) from None
+    names = [split_override(override)[0] for override in overrides]
+    for name in names:
+        if name not in _VARIABLE and not name.startswith(("link.", "channel.")):
+            raise InputError(
+                f"sweep.variants cannot change {name} within one pass. It can change: {', '.join(_VARIABLE)}."
+            )
+    settings = call.adding(*overrides).settings(Sweep)
+    axes, base = settings.sweep, settings.point()
+    return [
+        replace(
+            base,
+            radio=base.radio.replace(scheme=scheme, power_dbm=power_dbm),
+            max_agents=agents,
+            seed=seed,
+            variant=variant,
+        )
+        for scheme, power_dbm, agents, seed in product(
+            axes.scheme if axes.scheme and "scheme" not in names else [settings.scheme],
+            axes.power_dbm if axes.power_dbm and "power_dbm" not in names else [settings.power_dbm],
+            axes.max_agents or [base.max_agents],
+            axes.seed or [base.seed],
+        )
+    ]
+
+
+def _typical(point: Point, settings: Sweep) -> tuple[bool, float, int]:
+    """The frames in the report are drawn at the point nearest to the run's own settings."""
+    radio = point.radio
+    return (
+        radio.scheme == settings.scheme,
+        -abs(radio.power_dbm - settings.power_dbm),
+        point.max_agents,
+    )

@@ -1,0 +1,41 @@
+"""`airfusion view`."""
+
+import os
+import sys
+
+from airfusion_perception.cli.config import Invocation
+from airfusion_perception.cli.schema import View
+from airfusion_perception.cli.session import open_session
+from airfusion_perception.common.errors import InputError
+from airfusion_perception.data.pillars import points_in_grid
+from airfusion_perception.interop.open3d import show
+from airfusion_perception.plots.scene3d import build_scene, write_ply
+
+
+def run(call: Invocation) -> None:
+    settings = call.settings(View)
+    points = [settings.point()]
+    with open_session(call, settings, ("frame.ply",)) as session:
+        evaluator = session.evaluator(points)
+        keys = evaluator.dataset.keys[: settings.frames]
+        if settings.index >= len(keys):
+            raise InputError(
+                f"index={settings.index}, but the frames go from 0 to {len(keys) - 1}."
+            )
+        loaded = evaluator.load(keys[settings.index], points)
+        if not loaded.views:
+            raise loaded.skipped[0]
+        for error in loaded.skipped:
+            print(f"Skipped {error}")
+        (result,) = evaluator.run(loaded, points)
+        clouds = [points_in_grid(agent, session.model.config.grid) for agent in result.frame.agents]
+        scene = build_scene(clouds, result.truth, result.outcome.detections.boxes)
+        write_ply(scene, session.folder / "frame.ply")
+        print("Wrote frame.ply. True boxes are black, and detections are blue.")
+    has_display = (
+        sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    )
+    if not settings.export and not (
+        has_display and show(scene, f"{loaded.key.scenario} {loaded.key.timestamp}")
+    ):
+        print("There is no display, so open frame.ply elsewhere, for example in MeshLab.")

@@ -1,0 +1,92 @@
+"""Line plots of result tables."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from airfusion_perception.plots.style import new_figure, plain, scheme_style, series_style
+
+Row = dict[str, Any]
+LABELS = {
+    "power_dbm": "Transmit power (dBm)",
+    "ap_0.7": "AP@0.7",
+    "aircomp_mse": "Median AirComp error (mean square)",
+    "airtime_ms": "Airtime (ms)",
+    "link_ms": "Airtime plus control (ms)",
+    "entropy_bits": "Heterogeneity of a block (bits)",
+}
+_LOGARITHMIC = ("aircomp_mse", "airtime_ms", "link_ms")
+_NO_RADIO = ("perfect", "ego_only")
+_NAMES = {"max_agents": "K ≤ {}", "power_dbm": "{:g} dBm"}
+
+
+def draw_lines(
+    rows: Sequence[Row], x: str, y: str, by: Sequence[str] = ("scheme",), title: str = ""
+) -> Figure:
+    """`y` against `x`, with a line for each combination of the columns `by` that vary."""
+    series = defaultdict(list)
+    varying = [name for name in by if name == "scheme" or len({row[name] for row in rows}) > 1]
+    for row in rows:
+        level = row["scheme"] in _NO_RADIO
+        shown = [n for n in varying if row[n] != "" and not (level and n == "power_dbm")]
+        if row[y] is not None and (level or row[x] or x not in _LOGARITHMIC):
+            series[", ".join(_NAMES.get(n, "{}").format(row[n]) for n in shown)].append(row)
+    figure = new_figure(6.4, 4.2 + 0.2 * len(series) / 2)
+    axes = figure.subplots()
+    by_scheme = len({line[0]["scheme"] for line in series.values()}) == len(series)
+    for number, (label, line) in enumerate(series.items()):
+        line.sort(key=lambda row: row[x])
+        scheme = line[0]["scheme"]
+        style = scheme_style(scheme) if by_scheme else series_style(number)
+        if scheme in _NO_RADIO:
+            axes.axhline(line[0][y], label=plain(label), linewidth=1, **style | {"marker": ""})
+            continue
+        xs, ys = [row[x] for row in line], np.array([row[y] for row in line])
+        axes.plot(xs, ys, label=plain(label), **style)
+        if (spread := np.array([row.get(f"{y}_std") or 0 for row in line])).any():
+            axes.errorbar(xs, ys, spread, fmt="none", ecolor=style["color"], capsize=2, linewidth=1)
+    axes.set(xlabel=LABELS[x], ylabel=LABELS[y], title=plain(title))
+    drawn = any(line[0]["scheme"] not in _NO_RADIO for line in series.values())
+    axes.set(
+        **{
+            f"{axis}scale": "log"
+            for axis, name in (("x", x), ("y", y))
+            if name in _LOGARITHMIC and drawn
+        }
+    )
+    axes.grid(alpha=0.3)
+    if series:
+        long = max(map(len, series)) > 40
+        figure.legend(loc="outside lower center", ncols=1 if long else 2, fontsize=9, frameon=False)
+    return figure
+
+
+def draw_precision_recall(precision: dict[str, list[float]]) -> Figure:
+    figure = new_figure(5.5, 4.2)
+    axes = figure.subplots()
+    for number, (threshold, values) in enumerate(precision.items()):
+        axes.plot(
+            np.linspace(0, 1, len(values)),
+            values,
+            label=f"IoU {threshold}",
+            markevery=(5 * number, 20),
+            **series_style(number),
+        )
+    axes.set(xlabel="Recall", ylabel="Precision", xlim=(0, 1), ylim=(0, 1.02))
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower left")
+    return figure
+
+
+def draw_table(header: Sequence[str], cells: Sequence[Sequence[str]], title: str) -> Figure:
+    figure = new_figure(7, 0.8 + 0.35 * len(cells))
+    axes = figure.subplots()
+    axes.set_axis_off()
+    axes.set_title(title)
+    axes.table(
+        [list(row) for row in cells], colLabels=list(header), cellLoc="right", loc="center"
+    ).scale(1, 1.4)
+    return figure

@@ -1,0 +1,116 @@
+"""report.html: one page with no outside resources and no scripts."""
+
+import base64
+import json
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from airfusion_perception.common.files import read_json, write_text
+from airfusion_perception.plots.curves import Row
+from airfusion_perception.plots.figures import NEWEST_FORMAT
+
+_COLUMNS = {
+    "scheme": "Scheme",
+    "variant": "Variant",
+    "power_dbm": "Power (dBm)",
+    "entropy_bits": "Entropy (bits)",
+    "max_agents": "Agents, at most",
+    "ap_0.5": "AP@0.5",
+    "ap_0.7": "AP@0.7",
+    "ap_0.7_std": "± over seeds",
+    "ap_opv2v_0.7": "AP@0.7, frame by frame",
+    "snr_db": "Median SNR (dB)",
+    "snr_mean_db": "Mean SNR (dB)",
+    "aircomp_mse": "Median error",
+    "voxels_sent": "Voxels sent",
+    "airtime_ms": "Airtime (ms)",
+    "control_ms": "Control (ms)",
+    "subcarriers": "M",
+    "enumerated_p95": "Enumerated, 95th percentile",
+    "solutions_mean": "All solutions, mean",
+    "path": "File",
+    "reason": "Reason",
+}
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 0 auto; padding: 1rem;
+       color: #1a1a1a; background: #fff; overflow-wrap: anywhere }
+img { width: 100%; height: auto }
+.plots { display: grid; gap: 1rem; align-items: start;
+         grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)) }
+.scroll { overflow: auto; max-height: 36rem }
+table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums }
+th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #ddd }
+td { white-space: nowrap } th { overflow-wrap: normal; position: sticky; top: 0; background: #fff }
+.text { text-align: left }
+pre { background: #f4f4f4; padding: .75rem; white-space: pre-wrap; font-size: .85rem }
+"""
+
+
+def write_report(folder: Path, pictures: Sequence[Path]) -> None:
+    run, results = (
+        read_json(folder / name, NEWEST_FORMAT) for name in ("run.json", "results.json")
+    )
+    frames = [path for path in pictures if path.stem.startswith(("frame_", "block"))]
+    parts = [
+        "<h1>AirFusion results</h1>",
+        f"<p>{escape(_summary(run['settings'], results))}</p>",
+        f"<div class=plots>{_images(path for path in pictures if path not in frames)}</div>",
+        *(
+            f"<h2>{escape(name.replace('_', ' ').capitalize())}</h2>{_table(rows)}"
+            for name, rows in results["tables"].items()
+        ),
+        f"<h2>Skipped files</h2>{_table(results['skipped'])}" if results.get("skipped") else "",
+        f"<h2>Frames</h2>{_images(frames)}" if frames else "",
+        f"<h2>Repeat this run</h2><pre id=command>{escape(run['command'])}</pre>",
+        f"<details><summary>All settings (version {escape(run['version'])})</summary>",
+        f"<pre>{escape(json.dumps(run['settings'], indent=1, ensure_ascii=False))}</pre></details>",
+    ]
+    head = (
+        "<!doctype html><html lang=en><meta charset=utf-8>"
+        '<meta name=viewport content="width=device-width, initial-scale=1">'
+        "<meta http-equiv=Content-Security-Policy content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
+        f"<title>AirFusion results</title><style>{_STYLE}</style>"
+    )
+    write_text(folder / "report.html", "\n".join([head, *parts, "</html>\n"]))
+
+
+def _summary(settings: dict[str, Any], results: dict[str, Any]) -> str:
+    counted = [rows[0]["frames"] for rows in results["tables"].values() if "frames" in rows[0]]
+    if not counted:
+        return "The paper's synthetic set."
+    dataset = settings["dataset"]
+    data = "simulated scenes, not OPV2V" if dataset["simulation"] else dataset["root"]
+    return f"{counted[0]} frames of {data}. Checkpoint: {settings['checkpoint']}."
+
+
+def _images(paths: Iterable[Path]) -> str:
+    return "".join(
+        f'<img alt="{escape(path.stem.replace("_", " "))}" src="data:image/png;base64,{base64.b64encode(path.read_bytes()).decode()}">'
+        for path in paths
+    )
+
+
+def _table(rows: list[Row]) -> str:
+    unused = ("variant", "ap_0.7_std")
+    names = [
+        n for n in _COLUMNS if n in rows[0] and (n not in unused or any(row[n] for row in rows))
+    ]
+    align = {n: " class=text" if isinstance(rows[0][n], str) else "" for n in names}
+    head = "".join(f"<th{align[n]}>{_COLUMNS[n]}</th>" for n in names)
+    body = "".join(
+        f"<tr>{''.join(f'<td{align[n]}>{escape(format_value(n, row[n]))}</td>' for n in names)}</tr>"
+        for row in rows
+    )
+    return f"<div class=scroll><table><tr>{head}</tr>{body}</table></div>"
+
+
+def format_value(column: str, value: Any) -> str:
+    if value is None:
+        return "-"
+    if not isinstance(value, float):
+        return str(value)
+    if column.startswith("ap"):
+        return f"{value:.3f}"
+    return f"{value:.0f}" if 1000 <= value < 1e6 else f"{value:.3g}"

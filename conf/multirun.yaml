@@ -1,0 +1,3 @@
+# The jobs of --multirun. Each composes its own command's config.
+defaults:
+  - _self_
