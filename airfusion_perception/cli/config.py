@@ -24,8 +24,10 @@ GROUPS = ("dataset", "channel", "link", "model", "experiment")
 # Their values are taken letter for letter. Hydra would read 2021_08_18 as a number, and stop at
 # a bracket or an accent.
 TEXT_SETTINGS = (
-    "checkpoint", "output_dir", "run", "channel.path", "validation.root", "simulation.series",
-    "dataset.root", "dataset.split", "dataset.ego", "dataset.cache_dir", "dataset.simulation.series",
+    "checkpoint", "output_dir", "run",
+    "channel.path", "validation.root", "simulation.series",
+    "dataset.root", "dataset.split", "dataset.ego", "dataset.cache_dir",
+    "dataset.simulation.series",
 )  # fmt: skip
 _ALIASES = {
     "dataset.frames": "frames",
@@ -49,6 +51,10 @@ class Invocation:
         return replace(
             self, overrides=tuple(o for o in self.overrides if split_override(o)[0] not in names)
         )
+
+    def sets(self, name: str) -> bool:
+        """Whether the user gave this setting, or one below it."""
+        return any(f"{split_override(o)[0]}.".startswith(f"{name}.") for o in self.overrides)
 
     def shell(self) -> str:
         option = ["--config-dir", str(self.config_dir)] if self.config_dir else []

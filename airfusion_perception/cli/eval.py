@@ -3,8 +3,8 @@
 from typing import Any
 
 from airfusion_perception.cli.config import Invocation
+from airfusion_perception.cli.evaluating import report_skipped, start_job
 from airfusion_perception.cli.schema import Eval
-from airfusion_perception.cli.session import open_session, report_skipped
 from airfusion_perception.cli.tables import print_rows
 from airfusion_perception.common.files import write_json
 from airfusion_perception.evaluation.results import FORMAT, write_metrics
@@ -15,30 +15,28 @@ _PRODUCTS = ("metrics.json", "detections.jsonl", "curves.json", "timing.json")
 
 def run(call: Invocation) -> None:
     settings = call.settings(Eval)
-    with open_session(call, settings, _PRODUCTS) as session:
-        done = session.run([settings.point()])
-        if not session.ranks.leads:
+    with start_job(call, settings, [settings.point()], _PRODUCTS) as job:
+        done = job.run(settings)
+        if not job.ranks.leads:
             return
         totals = done.totals()
         metrics = write_metrics(done, totals)
         if metrics["frames"]:
             # Apart from metrics.json, which two runs give byte for byte
             solver_ms = totals.tallies[0].solver_ms / metrics["frames"]
-            write_json(session.folder / "timing.json", {"format": FORMAT, "solver_ms": solver_ms})
+            write_json(job.folder / "timing.json", {"format": FORMAT, "solver_ms": solver_ms})
             _print_metrics(settings, metrics)
         report_skipped(totals)
         if settings.pictures:
-            draw_figures(session.folder)
+            draw_figures(job.folder)
 
 
 def _print_metrics(settings: Eval, metrics: dict[str, Any]) -> None:
     data = "simulated scenes" if settings.dataset.simulation else settings.dataset.root
-    print(
-        f"\n{settings.checkpoint}, {settings.scheme}, {type(settings.channel).__name__.lower()}, {settings.power_dbm:g} dBm"
-    )
-    print(
-        f"{data}: {metrics['frames']} frames, {metrics['boxes']} boxes ({metrics['boxes_out_of_range']} more out of range)\n"
-    )
+    channel = type(settings.channel).__name__.lower()
+    boxes = f"{metrics['boxes']} boxes ({metrics['boxes_out_of_range']} more out of range)"
+    print(f"\n{settings.checkpoint}, {settings.scheme}, {channel}, {settings.power_dbm:g} dBm")
+    print(f"{data}: {metrics['frames']} frames, {boxes}\n")
     tables = {"global sort": metrics["ap"], "frame by frame (OPV2V)": metrics["ap_opv2v"]}
     tables |= {f"{band} m": table for band, table in metrics["ap_by_distance"].items()}
     rows = [

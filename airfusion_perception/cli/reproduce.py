@@ -1,9 +1,10 @@
 """`airfusion reproduce`."""
 
 from airfusion_perception.cli.config import Invocation
+from airfusion_perception.cli.evaluating import report_skipped, start_job
 from airfusion_perception.cli.schema import Reproduce
-from airfusion_perception.cli.session import open_session, report_skipped
 from airfusion_perception.cli.tables import print_rows
+from airfusion_perception.common.errors import InputError
 from airfusion_perception.evaluation.results import Row, sweep_rows, write_tables
 from airfusion_perception.experiments import synthetic
 from airfusion_perception.experiments.perception import paper_points
@@ -25,12 +26,14 @@ _PRODUCTS = (
 
 
 def run(call: Invocation) -> None:
+    for name in filter(call.sets, ("scheme", "power_dbm", "dataset.max_agents", "link.bits")):
+        raise InputError(f"The paper's experiments fix {name}. For a grid of your own, use sweep.")
     settings = call.settings(Reproduce)
     wanted = settings.reproduce
     points = paper_points(settings.point(), wanted.power_dbm)
-    with open_session(call, settings, _PRODUCTS) as session:
-        done = None if wanted.only == "synthetic" else session.run(points, shown=len(points) - 1)
-        if not session.ranks.leads:
+    with start_job(call, settings, points, _PRODUCTS) as job:
+        done = None if wanted.only == "synthetic" else job.run(settings, shown=len(points) - 1)
+        if not job.ranks.leads:
             return
         tables: dict[str, list[Row]] = {}
         if wanted.only != "perception":
@@ -52,5 +55,5 @@ def run(call: Invocation) -> None:
             print_rows(
                 tables["latency"], ("scheme", "power_dbm", "ap_0.7", "airtime_ms", "variant")
             )
-        write_tables(session.folder, tables, totals)
-        write_report(session.folder, draw_figures(session.folder))
+        write_tables(job.folder, tables, totals)
+        write_report(job.folder, draw_figures(job.folder))

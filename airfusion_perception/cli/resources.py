@@ -4,7 +4,7 @@ from pathlib import Path
 
 import torch
 
-from airfusion_perception.cli.schema import DatasetSource, Eval, Pipeline
+from airfusion_perception.cli.schema import DatasetSource, Inference, Pipeline
 from airfusion_perception.common.devices import uses_bf16
 from airfusion_perception.common.errors import InputError, nearest
 from airfusion_perception.common.files import shipped
@@ -33,7 +33,7 @@ def open_checkpoint(name: str | None) -> Detector:
     path = included.get(name or "", Path(name or "").expanduser())
     if not name or not path.exists():
         raise InputError(
-            f"checkpoint={name} is no file, folder or shipped model. {nearest(name or '', included)}"
+            f"checkpoint={name} is no path or shipped model. {nearest(name or '', included)}"
         )
     if (path / "best.safetensors").is_file():
         path = path / "best.safetensors"
@@ -53,7 +53,7 @@ def set_up(model: Detector, settings: Pipeline, device: torch.device) -> Detecto
     return model.place(device, uses_bf16(settings.precision, device))
 
 
-def choose_voxeliser(settings: Eval) -> Voxeliser:
+def choose_voxeliser(settings: Inference) -> Voxeliser:
     if settings.voxeliser == "builtin":
         return voxelise
     from airfusion_perception.interop.spconv import SpconvVoxeliser

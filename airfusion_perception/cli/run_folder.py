@@ -123,7 +123,8 @@ def _make_way(folder: Path, manifest: dict[str, Any], overwrite: bool) -> None:
             name = changed[0]
             raise InputError(
                 f"output_dir={folder} holds an unfinished run with {name}={before[name]}, not "
-                f"{now.get(name)}. Repeat its command to resume it: {earlier.get('command')}. Or: {cure}"
+                f"{now.get(name)}. Repeat its command to resume it: "
+                f"{earlier.get('command')}. Or: {cure}"
             )
     elif taken:
         raise InputError(f"output_dir={folder} already holds {taken[0].name}. {cure}")

@@ -83,8 +83,11 @@ class Pipeline(Output):
         return Point(radio, self.seed, self.dataset.max_agents, self.dataset.helper_errors())
 
 
-class Eval(Pipeline):
+class Inference(Pipeline):
     voxeliser: Literal["builtin", "spconv"] = "builtin"
+
+
+class Eval(Inference):
     workers: int = Field(1, ge=0, le=64)
     pictures: int = Field(3, ge=0, le=1000)
 
@@ -130,7 +133,7 @@ class Reproduce(Eval):
     reproduce: Figures = Figures()
 
 
-class View(Eval):
+class View(Inference):
     index: int = Field(0, ge=0)
     export: bool = False
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 from itertools import product
 
 from airfusion_perception.cli.config import Invocation, split_override
+from airfusion_perception.cli.evaluating import report_skipped, start_job
 from airfusion_perception.cli.schema import Sweep
-from airfusion_perception.cli.session import open_session, report_skipped
 from airfusion_perception.cli.tables import print_rows
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.dataset import HelperErrors
@@ -43,17 +43,17 @@ def run(call: Invocation) -> None:
             p for variant in settings.sweep.variants or [""] for p in _points(call, variant)
         )
     )
-    with open_session(call, settings, ("results.csv", "results.json", "report.html")) as session:
-        done = session.run(
-            points, max(range(len(points)), key=lambda i: _typical(points[i], settings))
+    with start_job(call, settings, points, ("results.csv", "results.json", "report.html")) as job:
+        done = job.run(
+            settings, max(range(len(points)), key=lambda i: _typical(points[i], settings))
         )
-        if session.ranks.leads:
+        if job.ranks.leads:
             totals = done.totals()
             rows = sweep_rows(points, totals)
-            write_tables(session.folder, {"results": rows}, totals)
+            write_tables(job.folder, {"results": rows}, totals)
             print_rows(rows, _COLUMNS)
             report_skipped(totals)
-            write_report(session.folder, draw_figures(session.folder))
+            write_report(job.folder, draw_figures(job.folder))
 
 
 def _points(call: Invocation, variant: str) -> list[Point]:
@@ -68,7 +68,8 @@ def _points(call: Invocation, variant: str) -> list[Point]:
     for name in names:
         if name not in _VARIABLE and not name.startswith(("link.", "channel.")):
             raise InputError(
-                f"sweep.variants cannot change {name} within one pass. It can change: {', '.join(_VARIABLE)}."
+                f"sweep.variants cannot change {name} within one pass. "
+                f"It can change: {', '.join(_VARIABLE)}."
             )
     settings = call.adding(*overrides).settings(Sweep)
     axes, base = settings.sweep, settings.point()

@@ -26,17 +26,15 @@ _REMEMBERED_LABELS = 50_000  # all of OPV2V's, so that each is parsed once
 
 
 def run(call: Invocation) -> None:
-    if (
-        any(override.lstrip("+").startswith("checkpoint=") for override in call.overrides)
-        and call.without("model") != call
-    ):
-        raise InputError(
-            "A checkpoint brings its own model config. Give checkpoint= or model=, not both."
-        )
     settings = call.settings(Train)
+    if settings.checkpoint:
+        if call.sets("model"):
+            raise InputError("A checkpoint brings its own model config, so leave `model` out.")
+        settings = settings.replace(model=None)
     device = choose_device(settings.device)
     model = set_up(_first_model(settings), settings, device)
     points = _validation_points(settings)
+    model.check(points[0].radio)
     products = (BEST, LAST, STATE, "tensorboard")
     with join_ranks(device) as ranks, run_folder(call, settings, products, ranks, model) as folder:
         dataset = open_dataset(settings.dataset, _REMEMBERED_LABELS)

@@ -4,8 +4,8 @@ import os
 import sys
 
 from airfusion_perception.cli.config import Invocation
+from airfusion_perception.cli.evaluating import start_job
 from airfusion_perception.cli.schema import View
-from airfusion_perception.cli.session import open_session
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.pillars import points_in_grid
 from airfusion_perception.interop.open3d import show
@@ -15,8 +15,8 @@ from airfusion_perception.plots.scene3d import build_scene, write_ply
 def run(call: Invocation) -> None:
     settings = call.settings(View)
     points = [settings.point()]
-    with open_session(call, settings, ("frame.ply",)) as session:
-        evaluator = session.evaluator(points)
+    with start_job(call, settings, points, ("frame.ply",)) as job:
+        evaluator = job.evaluator()
         keys = evaluator.dataset.keys[: settings.frames]
         if settings.index >= len(keys):
             raise InputError(
@@ -28,9 +28,9 @@ def run(call: Invocation) -> None:
         for error in loaded.skipped:
             print(f"Skipped {error}")
         (result,) = evaluator.run(loaded, points)
-        clouds = [points_in_grid(agent, session.model.config.grid) for agent in result.frame.agents]
+        clouds = [points_in_grid(agent, job.model.config.grid) for agent in result.frame.agents]
         scene = build_scene(clouds, result.truth, result.outcome.detections.boxes)
-        write_ply(scene, session.folder / "frame.ply")
+        write_ply(scene, job.folder / "frame.ply")
         print("Wrote frame.ply. True boxes are black, and detections are blue.")
     has_display = (
         sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")

@@ -13,7 +13,8 @@ _AGENT = re.compile(r"-?\d+", re.ASCII)
 _FRAME_FILE = re.compile(r"(\d+)\.(pcd|ya?ml)", re.ASCII | re.IGNORECASE)
 _ARCHIVE = re.compile(r".*\.(zip|tar|t?gz|7z|rar|z\d\d)(\.?\w+)?|.*\.part\w*", re.IGNORECASE)
 _COPY_MARK = re.compile(
-    r"^(copy of |backup[ _-])|([ ._-]+(copy|kopie|copie|副本|bak|backup|old|orig)( ?\(?\d+\)?)?| ?\(\d+\)"
+    r"^(copy of |backup[ _-])|([ ._-]+(copy|kopie|copie|副本"
+    r"|bak|backup|old|orig)( ?\(?\d+\)?)?| ?\(\d+\)"
     r"| \((another )?copy\)| \d|~)$",
     re.IGNORECASE,
 )
@@ -57,7 +58,8 @@ def find_scenarios(root: Path, split: str | None) -> dict[str, Scenario]:
         elif found := [folder] if _is_scenario(folder) else _scenario_folders(folder):
             if split and wanted not in [part.lower() for part in folder.parts]:
                 raise InputError(
-                    f"dataset.split={split}, but {folder} holds scenarios, not splits. Leave dataset.split out."
+                    f"dataset.split={split}, but {folder} holds scenarios, not splits. "
+                    "Leave dataset.split out."
                 )
             return {scenario.name: _index(scenario) for scenario in found}
         elif len(children) == 1 and not (split and children.keys() & set(SPLITS)):

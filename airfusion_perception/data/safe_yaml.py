@@ -39,6 +39,8 @@ def read_yaml(path: Path) -> tuple[Any, bool]:
     try:
         return _build(path, text), text.endswith(("\n", "\r"))
     except yaml.YAMLError as error:
+        if "maximum nesting depth" in str(error):  # the scanner reads ahead, and has its own limit
+            raise _past_limits(path) from None
         raise DamagedFileError(
             path, f"it is not valid YAML: {' '.join(str(error).split())}"
         ) from None
@@ -88,14 +90,18 @@ def _build(path: Path, text: str) -> Any:
             parent.size += node.size
             parent.depth = max(parent.depth, node.depth)
         if parent.size > MAX_NODES or len(stack) + stack[-1].depth > MAX_DEPTH + 1:
-            raise InputError(
-                f"{path} is past the limits for YAML: {MAX_DEPTH} levels of nesting, and "
-                f"{MAX_NODES:,} values with aliases written out. Remove or replace the file."
-            )
+            raise _past_limits(path)
     documents = [document for document in stack[0].value if document is not None]
     if len(documents) > 1:
         raise ValueError("it has several documents")
     return documents[0] if documents else None
+
+
+def _past_limits(path: Path) -> InputError:
+    return InputError(
+        f"{path} is past the limits for YAML: {MAX_DEPTH} levels of nesting, and "
+        f"{MAX_NODES:,} values with aliases written out. Remove or replace the file."
+    )
 
 
 def _allowed_tag(path: Path, event: Any) -> str:

@@ -7,7 +7,7 @@ IOU_THRESHOLDS = (0.3, 0.5, 0.7)
 
 
 def match(iou: NDArray, threshold: float) -> NDArray:
-    """Each detection's true box, or -1, from `iou` [detections, boxes] with the best score first."""
+    """Each detection's true box, or -1, from `iou` [detections, boxes] in order of score."""
     taken = np.full(len(iou), -1)
     eligible = iou >= threshold
     if eligible.size == 0:

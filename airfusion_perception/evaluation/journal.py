@@ -22,7 +22,8 @@ class Journal:
     def __init__(self, folder: Path) -> None:
         self._folder = folder / "journal"
         self._folder.mkdir(exist_ok=True)
-        self._own = self._folder / f"{uuid.uuid4().hex}.log"
+        earlier = len(list(self._folder.glob("*.log")))  # so that later lines sort last, and win
+        self._own = self._folder / f"{earlier:06d}-{uuid.uuid4().hex}.log"
 
     def append(self, key: FrameKey, entry: Entry) -> None:
         named = {"format": FORMAT, "key": [key.scenario, key.timestamp, key.ego], **entry}
@@ -42,6 +43,10 @@ class Journal:
                         places[FrameKey(*entry["key"])] = path, offset
                     offset = stream.tell()
         return places
+
+    def settled(self) -> set[FrameKey]:
+        """The frames not to do again. One with a skipped file is, as that may be mended by now."""
+        return {key for key, place in self.index().items() if not self.read(*place)["skipped"]}
 
     @staticmethod
     def read(path: Path, offset: int) -> Entry:

@@ -1,4 +1,4 @@
-"""The paper's synthetic set, and its three results: error against power and against heterogeneity, and Table 1."""
+"""The paper's synthetic set: error against power and against heterogeneity, and Table 1."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ Row = dict[str, Any]
 def synthetic_blocks(
     draws: int, agents: int = AGENTS, subcarriers: int = 26, seed: int = 0
 ) -> tuple[NDArray, NDArray]:
-    """Sparsity [B, K, M] with entries of probability 1/3 and no empty voxel, and Rician costs in mW."""
+    """Sparsity [B, K, M] of probability 1/3 with no empty voxel, and Rician costs in mW."""
     stream = seed_of(seed, "synthetic", agents, subcarriers)
     rng = stream.rng("sparsity")
     columns = np.zeros((draws, subcarriers, agents), bool)

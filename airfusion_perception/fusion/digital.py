@@ -1,4 +1,4 @@
-"""The digital baselines: quantised features, one agent to a subcarrier, pooled exactly at the ego."""
+"""The digital baselines: quantised features, one agent to a subcarrier, pooled exactly."""
 
 from dataclasses import replace
 
@@ -22,7 +22,7 @@ def send_items(
     budget_ms: float | None,
     side_bits: int = 0,
 ) -> tuple[NDArray, LinkReport]:
-    """Send `items` [K] things from each agent. Returns how many of each arrive within the budget."""
+    """Send `items` [K] things from each agent. Returns how many arrive within the budget."""
     channel, senders = radio.channel, int(np.count_nonzero(items))
     deadline = radio.symbols_within(budget_ms)
     done = transfer(
@@ -46,7 +46,7 @@ def send_digitally(
     statistics: FeatureStatistics,
     occasion: Occasion,
 ) -> Arrival:
-    """`digital_sparse` sends a list of cells, then the best first. `digital` sends all in raster order."""
+    """`digital_sparse` lists its cells and sends the best first; `digital` goes in raster order."""
     items = np.bincount(offered.agent, minlength=offered.agents)
     cell = occasion.unwaived(radio, offered.cell)
     if radio.scheme == "digital_sparse":

@@ -75,6 +75,10 @@ class AirFusion(nn.Module):
                 "channel": _CHANNELS[channel] if isinstance(channel, str) else channel,
             }
         )
+        if self.radio.link.airtime_budget_ms is not None:
+            raise InputError(
+                "The layer has no scores to keep a budget by. Zero the cells to leave out."
+            )
         self.seed = seed
         self.statistics = FeatureStatistics()
         self.reports: list[LinkReport] = []
@@ -127,14 +131,16 @@ class AirFusion(nn.Module):
     def _check(self, features: torch.Tensor, sizes: Any, positions: torch.Tensor | None) -> None:
         if features.ndim != 4 or not features.is_floating_point():
             raise InputError(
-                f"features has to be floats [N, C, H, W], not {features.dtype} {list(features.shape)}."
+                f"features has to be floats [N, C, H, W], "
+                f"not {features.dtype} {list(features.shape)}."
             )
         counts = (
             isinstance(sizes, list) and sizes and all(isinstance(n, int) and n > 0 for n in sizes)
         )
         if not counts or sum(sizes) != len(features):
             raise InputError(
-                f"record_len={sizes} has to be positive integers that add up to the {len(features)} maps."
+                f"record_len={sizes} has to be positive integers "
+                f"that add up to the {len(features)} maps."
             )
         if positions is None and isinstance(self.radio.channel, V2v):
             raise InputError("channel=v2v needs the antennas: pass positions [N, 3].")

@@ -1,4 +1,4 @@
-"""The ego's schedule for a frame: a block and a subcarrier for each voxel, an SNR for each block."""
+"""The ego's schedule for a frame: each voxel's block and subcarrier, and each block's SNR."""
 
 import time
 from dataclasses import dataclass

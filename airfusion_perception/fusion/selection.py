@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.common.errors import InputError
 from airfusion_perception.fusion.link import Radio, Voxels
 
 
@@ -17,11 +16,6 @@ def select(voxels: Voxels, radio: Radio) -> NDArray:
     first_sender = 0 if link.ego_transmits and voxels.agents > 1 else 1
     chosen = voxels.agent >= first_sender
     if voxels.score is None:
-        if link.airtime_budget_ms is not None:
-            raise InputError(
-                "link.airtime_budget_ms needs a model that scores its voxels, such as "
-                "checkpoint=compact. This one sends every occupied voxel; leave the budget out."
-            )
         return chosen
     if link.selection:
         chosen &= voxels.score >= link.threshold

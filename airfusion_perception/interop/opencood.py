@@ -151,7 +151,8 @@ def _read_weights(path: Path) -> dict[str, torch.Tensor]:
         weights = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise InputError(
-            f"{path} holds more than tensors, and loading it could run code. Save the state dict alone."
+            f"{path} holds more than tensors, and loading it could run code. "
+            "Save the state dict alone."
         ) from None
     except Exception as error:  # a torn file fails anywhere in torch's reader, with any type
         raise InputError(

@@ -81,21 +81,29 @@ class Detector(nn.Module):
     def _autocast(self) -> torch.autocast:
         return torch.autocast(self.device.type, torch.bfloat16, enabled=self.bf16)
 
+    def check(self, radio: Radio) -> None:
+        """Refuse a link that asks for what this model's features cannot give."""
+        pooling, coded = radio.link.pooling or self.config.pooling, self.config.encoder == "code"
+        if coded and pooling in NON_NEGATIVE:
+            raise InputError(
+                f"link.pooling={pooling} needs non-negative features, and this model sends a "
+                "signed code. Use checkpoint=paper."
+            )
+        if not coded and radio.link.airtime_budget_ms is not None and radio.scheme != "late":
+            raise InputError(
+                "link.airtime_budget_ms needs a model that scores its voxels, such as "
+                "checkpoint=compact. This one sends every occupied voxel; leave the budget out."
+            )
+
     def encode(self, pillars: Pillars) -> Encoded:
         with self._autocast():
             return self.encoder(PillarTensors.of(pillars, self.device), pillars.grid)
 
     def fuse(self, voxels: Voxels, radio: Radio, occasion: Occasion) -> Fusion:
-        pooling = radio.link.pooling or self.config.pooling
-        if self.config.encoder == "code" and pooling in NON_NEGATIVE:
-            raise InputError(
-                f"link.pooling={pooling} needs non-negative features, and this model sends a "
-                "signed code. Use checkpoint=paper."
-            )
         return fuse(voxels, radio, self.config.pooling, self.statistics, occasion)
 
     def receive(self, fusion: Fusion, radio: Radio) -> Rows:
-        # In fp32: a CPU builds a bf16 kernel for each new row count, which costs more than it saves.
+        # In fp32: on so few rows, bf16 costs a CPU more than it saves.
         return self.receiver(fusion, radio.link.snr_aware)
 
     def propose(self, frames: Sequence[Rows], grid: Grid) -> torch.Tensor:
@@ -149,7 +157,7 @@ def as_voxels(pillars: Pillars, values: torch.Tensor, logits: torch.Tensor | Non
 
 
 def _priority(pillars: Pillars, score: NDArray) -> NDArray:
-    """Under a tight budget, the first voxels of a far car are worth more than the last of a near one."""
+    """The first voxels of a far car are worth more than the last of a near one."""
     row, column = np.divmod(pillars.cell, pillars.grid.width)
     patch = (
         pillars.agent * pillars.grid.height + row // PATCH

@@ -6,7 +6,12 @@ from torch import nn
 
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.model.backbone import conv_layer
-from airfusion_perception.model.pillar_net import PillarTensors, RelativePillarNet, pillar_max
+from airfusion_perception.model.pillar_net import (
+    PillarTensors,
+    RelativePillarNet,
+    RowLinear,
+    pillar_max,
+)
 
 Encoded = tuple[torch.Tensor, torch.Tensor | None]
 PATCH = 4  # pillars to the side of a cell of the context map
@@ -23,13 +28,13 @@ class CodeEncoder(nn.Module):
     def __init__(self, features: int) -> None:
         super().__init__()
         self.points = RelativePillarNet()
-        self.describe = nn.Linear(RelativePillarNet.width + 2 * PATCH, _HIDDEN)
-        self.gather = nn.Linear(_HIDDEN, _HIDDEN)
+        self.describe = RowLinear(RelativePillarNet.width + 2 * PATCH, _HIDDEN)
+        self.gather = RowLinear(_HIDDEN, _HIDDEN)
         self.context = nn.Sequential(
             *(part for _ in range(3) for part in conv_layer(_HIDDEN, _HIDDEN))
         )
-        self.mix = nn.Linear(2 * _HIDDEN, 64)
-        self.out = nn.Linear(64, features + 1)
+        self.mix = RowLinear(2 * _HIDDEN, 64)
+        self.out = RowLinear(64, features + 1)
 
     def forward(self, pillars: PillarTensors, grid: Grid) -> Encoded:
         row, column = pillars.cell // grid.width, pillars.cell % grid.width
@@ -37,17 +42,17 @@ class CodeEncoder(nn.Module):
         spots = torch.eye(PATCH, dtype=described.dtype, device=described.device)
         own = self.describe(
             torch.cat([described, spots[row % PATCH], spots[column % PATCH]], 1)
-        ).relu_()
+        ).relu()
 
         shape = len(pillars.origins), -(-grid.height // PATCH), -(-grid.width // PATCH)
         patch = (pillars.agent * shape[1] + row // PATCH) * shape[2] + column // PATCH
         coarse = own.new_zeros(shape[0] * shape[1] * shape[2], _HIDDEN)
-        rows = self.gather(own).relu_()
+        rows = self.gather(own).relu()
         coarse.scatter_add_(0, patch[:, None].expand_as(rows), rows)
         context = self.context(coarse.view(*shape, _HIDDEN).permute(0, 3, 1, 2))
         around = context.permute(0, 2, 3, 1).flatten(0, 2).gather(0, patch[:, None].expand_as(rows))
 
-        out = self.out(self.mix(torch.cat([own, around], dim=1)).relu_()).float()
+        out = self.out(self.mix(torch.cat([own, around], dim=1)).relu()).float()
         code = out[:, :-1]
         return code * torch.rsqrt(code.square().mean(dim=1, keepdim=True) + 1e-6), out[:, -1]
 
@@ -58,10 +63,10 @@ class WideEncoder(nn.Module):
     def __init__(self, features: int) -> None:
         super().__init__()
         self.points = RelativePillarNet()
-        self.widen = nn.Linear(RelativePillarNet.width, features)
+        self.widen = RowLinear(RelativePillarNet.width, features)
 
     def forward(self, pillars: PillarTensors, grid: Grid) -> Encoded:
-        return self.widen(self.points(pillars, grid.voxel_m)).relu_().float(), None
+        return self.widen(self.points(pillars, grid.voxel_m)).relu().float(), None
 
 
 class AbsoluteEncoder(nn.Module):

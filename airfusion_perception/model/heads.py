@@ -78,7 +78,7 @@ class DenseHead(nn.Module):
 
 
 class AnchorHead(nn.Module):
-    """The anchor head of OpenCOOD's PointPillars. Its code is x, y, z, height, width, length, yaw."""
+    """PointPillars' anchor head. As in OpenCOOD, its code is x, y, z, h, w, l, yaw."""
 
     LONGEST_M = 6.0
 

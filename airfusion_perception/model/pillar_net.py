@@ -41,6 +41,21 @@ class PillarTensors:
         return cls(*(torch.as_tensor(array, device=device) for array in arrays))
 
 
+class RowLinear(nn.Linear):
+    """A linear layer for a number of rows that changes with every frame.
+
+    In bf16 a CPU compiles and keeps a kernel for each new shape, which takes time and fragments
+    the heap. So the rows are padded to one of eight lengths in each octave.
+    """
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        if not (input.is_cpu and torch.is_autocast_enabled("cpu")):
+            return super().forward(input)
+        step = 1 << max(len(input).bit_length() - 4, 8)
+        padding = input.new_zeros(-len(input) % step, input.shape[1])
+        return super().forward(torch.cat([input, padding]))[: len(input)]
+
+
 class _PillarMax(torch.autograd.Function):
     """`scatter_reduce` with a backward pass that is ten times as fast on a CPU.
 
@@ -82,7 +97,7 @@ class RelativePillarNet(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.linear = nn.Linear(3, POINT_WIDTH, bias=False)
+        self.linear = RowLinear(3, POINT_WIDTH, bias=False)
 
     def forward(self, pillars: PillarTensors, voxel_m: float) -> torch.Tensor:
         offsets = pillars.points[:, :3] - pillars.centre.index_select(0, pillars.pillar)

@@ -20,7 +20,7 @@ Named = Iterator[tuple[str, Figure]]
 
 
 def draw_figures(folder: Path) -> list[Path]:
-    """Write the pictures into `folder/figures`, the plots of tables as PDF too. Returns the PNGs."""
+    """Write the pictures into `folder/figures`, plots as PDF too. Returns the PNGs."""
     pictures = []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a folder's name in another script

@@ -70,7 +70,8 @@ def write_report(folder: Path, pictures: Sequence[Path]) -> None:
     head = (
         "<!doctype html><html lang=en><meta charset=utf-8>"
         '<meta name=viewport content="width=device-width, initial-scale=1">'
-        "<meta http-equiv=Content-Security-Policy content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
+        "<meta http-equiv=Content-Security-Policy"
+        " content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
         f"<title>AirFusion results</title><style>{_STYLE}</style>"
     )
     write_text(folder / "report.html", "\n".join([head, *parts, "</html>\n"]))
@@ -86,10 +87,11 @@ def _summary(settings: dict[str, Any], results: dict[str, Any]) -> str:
 
 
 def _images(paths: Iterable[Path]) -> str:
-    return "".join(
-        f'<img alt="{escape(path.stem.replace("_", " "))}" src="data:image/png;base64,{base64.b64encode(path.read_bytes()).decode()}">'
-        for path in paths
-    )
+    tags = []
+    for path in paths:
+        name, content = path.stem.replace("_", " "), base64.b64encode(path.read_bytes()).decode()
+        tags.append(f'<img alt="{escape(name)}" src="data:image/png;base64,{content}">')
+    return "".join(tags)
 
 
 def _table(rows: list[Row]) -> str:
@@ -99,10 +101,8 @@ def _table(rows: list[Row]) -> str:
     ]
     align = {n: " class=text" if isinstance(rows[0][n], str) else "" for n in names}
     head = "".join(f"<th{align[n]}>{_COLUMNS[n]}</th>" for n in names)
-    body = "".join(
-        f"<tr>{''.join(f'<td{align[n]}>{escape(format_value(n, row[n]))}</td>' for n in names)}</tr>"
-        for row in rows
-    )
+    cells = ([f"<td{align[n]}>{escape(format_value(n, r[n]))}</td>" for n in names] for r in rows)
+    body = "".join(f"<tr>{''.join(row)}</tr>" for row in cells)
     return f"<div class=scroll><table><tr>{head}</tr>{body}</table></div>"
 
 

@@ -40,7 +40,8 @@ class Recorded(Channel):
             )
         if gains.shape[2] != self.subcarriers:
             raise InputError(
-                f"{name} has {gains.shape[2]} subcarriers. Set channel.subcarriers={gains.shape[2]}."
+                f"{name} has {gains.shape[2]} subcarriers. "
+                f"Set channel.subcarriers={gains.shape[2]}."
             )
         parts = np.array_split(gains, 1 + gains.size // 2**22)
         energy = sum((np.abs(part).astype(float) ** 2).sum(axis=(0, 2)) for part in parts)

@@ -26,7 +26,7 @@ def transfer(
     seed: Seed,
     deadline_symbols: float,
 ) -> Transfer:
-    """Send `bits` [K]. Subcarriers are assigned anew in each interval, and when an agent is done."""
+    """Send `bits` [K]. Subcarriers are reassigned in each interval, and when an agent is done."""
     draws = 4
     while True:
         snr = from_db(power_dbm) / channel.draw(seed, site, draws).cost()

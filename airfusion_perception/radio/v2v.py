@@ -53,7 +53,7 @@ class V2v(Channel):
 
 
 def _tallest_blocker(antennas: NDArray, boxes: NDArray) -> NDArray:
-    """The highest roof that each line to the ego crosses, or -inf. Its ends' own cars do not count."""
+    """The highest roof on each line to the ego, or -inf. Its ends' own cars do not count."""
     ends = np.stack(box_coordinates(antennas, boxes))  # [2, K, N]
     half = boxes[:, 3:5].T[:, None] / 2
     carries = (np.abs(ends) <= half).all(axis=0)

@@ -51,7 +51,7 @@ def _strip(
     high: float,
     gaps: float = 0.0,
 ) -> Iterator[Mesh]:
-    """A beam that follows the road. It stops at other roads, and a share `gaps` of it is missing."""
+    """A beam along the road. It stops at other roads, and a share `gaps` of it is missing."""
     along = np.arange(-REACH_M, REACH_M, 2.0)
     x, y, _ = road.place(along[:, None], across + np.array([-1, 1, 1, -1]) * width / 2)
     rings = np.stack([x, y, land.height(x, y) + np.array([low, low, high, high])], axis=-1)

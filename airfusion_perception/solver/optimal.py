@@ -28,7 +28,7 @@ def pair_optimally(
             if not 0 < unit < np.inf:
                 proven[b] = True
                 break
-            # No cost above the incumbent is of use, so cutting it off hides none and keeps sums exact.
+            # No cost above the incumbent is of use, and capping them keeps the sums precise.
             scaled = np.minimum(cost[b] / unit, 2.0)
             proven[b], objective = _search(sparsity[b], scaled, pairing, budget, stop)
             if objective > 1e-2 or not proven[b]:  # else the unit was too coarse for the tolerances

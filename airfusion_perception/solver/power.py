@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 
 def agent_loads(sparsity: NDArray, cost: NDArray, subcarrier: NDArray) -> NDArray:
-    """The power that each agent needs for an SNR of 1: [..., K, V], [..., K, M], [..., V] -> [..., K]."""
+    """Each agent's power for an SNR of 1: [..., K, V], [..., K, M], [..., V] -> [..., K]."""
     paired = np.take_along_axis(cost, subcarrier[..., None, :], axis=-1)
     with np.errstate(over="ignore"):
         return np.where(sparsity, paired, 0.0).sum(axis=-1)

@@ -33,7 +33,7 @@ def search_tree(
     budget: int,
     stop: NDArray,
 ) -> tuple[bool, float]:
-    """Improve `chosen`, whose objective is `best`. Returns whether the tree is exhausted, and the objective.
+    """Improve `chosen`, whose objective is `best`. Returns if it is proven, and its objective.
 
     `by_cost` [K, M] lists each agent's subcarriers from the cheapest, and `weights`, `bound` and
     `reduced` come from `relax`. The search gives up after `budget` nodes, or when `stop[0]` is set.
@@ -223,7 +223,7 @@ def _next_child(
     allowed: float,
     budget: int,
 ) -> tuple[int, int]:
-    """Go on from `item` to the next full choice within the bounds. Returns `items`, or -1 if none is left."""
+    """Go on from `item` to the next full choice within the bounds: `items`, or -1 if none."""
     while 0 <= item < items and budget >= 0:
         tried = whole[item, _TRIED]
         if tried == 2:

@@ -1,4 +1,4 @@
-"""Muon for the hidden weight matrices and AdamW for the rest, with a state made of plain tensors."""
+"""Muon for the hidden weight matrices and AdamW for the rest, with a state of plain tensors."""
 
 import torch
 from torch import nn

@@ -6,5 +6,5 @@ defaults:
 
 scheme: perfect
 train:
-  steps: 10000
-  validate_every: 2000
+  steps: 5000
+  validate_every: 2500

@@ -13,7 +13,7 @@ from airfusion_perception.cli.resources import (
     set_up,
 )
 from airfusion_perception.cli.run_folder import run_folder
-from airfusion_perception.cli.schema import Eval
+from airfusion_perception.cli.schema import Eval, Inference
 from airfusion_perception.common.devices import choose_device
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.ranks import Ranks, join_ranks
@@ -27,42 +27,40 @@ _LISTED = 5
 
 
 @dataclass(frozen=True)
-class Session:
-    settings: Eval
+class Job:
+    settings: Inference
+    points: Sequence[Point]
     model: Detector
     voxeliser: Voxeliser
     ranks: Ranks
     folder: Path
 
-    def evaluator(self, points: Sequence[Point]) -> Evaluator:
+    def evaluator(self) -> Evaluator:
         """On a data set that reads enough agents, and remembers enough frames, for all points."""
         source = self.settings.dataset.replace(
-            max_agents=max(point.max_agents for point in points),
-            delay_ms=max(point.errors.delay_ms for point in points),
+            max_agents=max(point.max_agents for point in self.points),
+            delay_ms=max(point.errors.delay_ms for point in self.points),
         )
         return Evaluator(self.model, open_dataset(source), self.voxeliser)
 
-    def run(self, points: Sequence[Point], shown: int = 0) -> Run:
-        """Take every frame through `points`."""
-        evaluator, settings = self.evaluator(points), self.settings
-        run = Run(
-            evaluator,
-            evaluator.dataset.keys[: settings.frames],
-            points,
-            self.folder,
-            settings.pictures,
-            shown,
-        )
+    def run(self, settings: Eval, shown: int = 0) -> Run:
+        """Take every frame through the points."""
+        evaluator = self.evaluator()
+        keys = evaluator.dataset.keys[: settings.frames]
+        run = Run(evaluator, keys, self.points, self.folder, settings.pictures, shown)
         run.work(self.ranks, settings.workers)
         return run
 
 
 @contextmanager
-def open_session(call: Invocation, settings: Eval, products: Sequence[str]) -> Iterator[Session]:
+def start_job(
+    call: Invocation, settings: Inference, points: Sequence[Point], products: Sequence[str]
+) -> Iterator[Job]:
     """All that can be refused is checked before a folder is made."""
-    settings.point()
     device = choose_device(settings.device)
     model = set_up(open_checkpoint(settings.checkpoint), settings, device)
+    for point in points:
+        model.check(point.radio)
     voxeliser = choose_voxeliser(settings)
     if not settings.dataset.simulation:
         open_dataset(settings.dataset)
@@ -70,7 +68,7 @@ def open_session(call: Invocation, settings: Eval, products: Sequence[str]) -> I
         join_ranks(device) as ranks,
         run_folder(call, settings, (*products, *_PRODUCTS), ranks, model) as folder,
     ):
-        yield Session(settings, model.for_inference(), voxeliser, ranks, folder)
+        yield Job(settings, points, model.for_inference(), voxeliser, ranks, folder)
 
 
 def report_skipped(totals: Totals) -> None:
@@ -79,9 +77,7 @@ def report_skipped(totals: Totals) -> None:
         first = totals.skipped[0]
         raise InputError(f"No frame has a readable ego. {first['path']}: {first['reason']}.")
     if totals.skipped:
-        print(
-            f"Skipped {len(totals.skipped)} file(s), and with them {totals.frames_skipped} whole frame(s):"
-        )
+        print(f"Skipped {len(totals.skipped)} file(s) and {totals.frames_skipped} whole frame(s):")
         for item in totals.skipped[:_LISTED]:
             print(f"  {item['path']}: {item['reason']}")
         if len(totals.skipped) > _LISTED:

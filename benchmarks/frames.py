@@ -1,0 +1,52 @@
+"""What the benchmarks share: a frame from file to boxes, and copies of a scene."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+from airfusion_perception.cli.config import Invocation
+from airfusion_perception.cli.resources import open_checkpoint, open_dataset, set_up
+from airfusion_perception.cli.schema import Eval
+from airfusion_perception.common.devices import choose_device
+from airfusion_perception.common.prefetch import prefetch
+from airfusion_perception.evaluation.points import Evaluator, Result
+
+
+def pipeline(split: Path, *overrides: str) -> Callable[[], Iterator[Result]]:
+    """Set up as `airfusion eval` does. Each call then reads all frames afresh and detects."""
+    settings = Invocation("eval", ("dataset=opv2v", f"dataset.root={split}", *overrides)).settings(
+        Eval
+    )
+    model = set_up(open_checkpoint(settings.checkpoint), settings, choose_device(settings.device))
+    model, points = model.for_inference(), [settings.point()]
+
+    def run() -> Iterator[Result]:
+        evaluator = Evaluator(model, open_dataset(settings.dataset))
+        load = partial(evaluator.load, points=points)
+        for loaded in prefetch(load, evaluator.dataset.keys, settings.workers):
+            yield from evaluator.run(loaded, points)
+
+    return run
+
+
+def seconds_a_frame(runs: Sequence[Callable[[], Iterator[object]]], rounds: int = 3) -> list[float]:
+    """The best round of each. They take turns, so that a busy spell hits all alike."""
+
+    def once(run: Callable[[], Iterator[object]]) -> float:
+        started = time.perf_counter()
+        frames = sum(1 for _ in run())
+        return (time.perf_counter() - started) / frames
+
+    return [
+        min(times)
+        for times in zip(*([once(run) for run in runs] for _ in range(rounds)), strict=True)
+    ]
+
+
+def repeat_scene(scene: Path, copies: int, split: Path) -> Path:
+    """A split of links to one scenario. Each has its own path, so each is parsed anew."""
+    split.mkdir()
+    for number in range(copies):
+        (split / f"scene_{number:05d}").symlink_to(scene.absolute())
+    return split

@@ -1,0 +1,22 @@
+# @package _global_
+# A small model of OpenCOOD's kind, trained on merged clouds, for benchmarks/pooling.py.
+defaults:
+  - override /model: opencood
+
+scheme: perfect
+model:
+  grid:
+    range_m: [-51.2, -40, -3, 51.2, 40, 1]
+  features: 32
+  map_width: 32
+  stages:
+    - {width: 32, layers: 2, up_width: 32}
+    - {width: 64, layers: 2, up_width: 32}
+train:
+  merge_clouds: true
+  steps: 700
+  batch_size: 1
+  crop_m: null  # its encoder reads absolute coordinates
+  crops_per_frame: 1
+  ego_only_share: 0
+  perfect_share: 1

@@ -1,0 +1,2 @@
+_target_: my_radio.Nakagami
+m: 3

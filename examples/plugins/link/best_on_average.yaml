@@ -1,0 +1,2 @@
+rule:
+  _target_: my_radio.BestOnAverage

@@ -1,0 +1,219 @@
+import csv
+import json
+import shutil
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from airfusion_perception.cli.main import main
+from tests.support import needs, stop_when, tool
+
+
+def table(path):
+    with path.open() as stream:
+        return list(csv.DictReader(stream))
+
+
+@pytest.fixture
+def data(split):
+    return ["dataset=opv2v", f"dataset.root={split}", "pictures=0"]
+
+
+def test_a_sweep_equals_its_single_runs_and_resumes(split, data, evaluate, tmp_path):
+    axes = [
+        "sweep.power_dbm=[-22,0]",
+        "sweep.scheme=[naive,refined]",
+        "sweep.max_agents=[2,3]",
+        "sweep.seed=[0,1]",
+    ]
+    words = [*data, *axes, "dataset.pose_error_m=0.2", "frames=3", f"output_dir={tmp_path}"]
+    stop_when(
+        tool("sweep", *words),
+        lambda: any(p.stat().st_size for p in tmp_path.glob("journal/*")),
+        signal.SIGKILL,
+    )
+    assert not (tmp_path / "results.csv").exists()
+    assert main(["sweep", *words]) == 0
+    rows = table(tmp_path / "results.csv")
+    singles = [
+        evaluate(
+            split,
+            "power_dbm=-22",
+            "dataset.max_agents=2",
+            "dataset.pose_error_m=0.2",
+            "frames=3",
+            f"seed={s}",
+        )
+        for s in (0, 1)
+    ]
+    row, aps = rows[4], [single["ap"]["0.7"] for single in singles]
+    assert (len(rows), row["scheme"], row["power_dbm"], row["max_agents"]) == (
+        8,
+        "refined",
+        "-22.0",
+        "2",
+    )
+    assert (float(row["ap_0.7"]), float(row["ap_0.7_std"])) == pytest.approx(
+        (np.mean(aps), np.std(aps, ddof=1))
+    )
+    assert float(rows[6]["snr_db"]) - float(row["snr_db"]) == pytest.approx(22, abs=1)
+
+
+def test_a_variant_stays_text_in_the_csv(data, tmp_path, refusal):
+    assert (
+        main(
+            [
+                "sweep",
+                *data,
+                "frames=1",
+                "sweep.variants=['link.iq=true','+link.iq=false']",
+                f"output_dir={tmp_path}",
+            ]
+        )
+        == 0
+    )
+    both, real = table(tmp_path / "results.csv")
+    assert real["variant"] == "'+link.iq=false"
+    assert float(real["airtime_ms"]) == pytest.approx(2 * float(both["airtime_ms"]))
+    assert "cannot change checkpoint" in refusal("sweep", "sweep.variants=['checkpoint=paper']")
+
+
+def test_jobs_go_through_submitit(data, tmp_path):
+    words = [
+        "-m",
+        "hydra/launcher=submitit_local",
+        *data,
+        "frames=1",
+        "channel=awgn,tdl",
+        f"output_dir={tmp_path / 'a b'}",
+    ]
+    done = subprocess.run(
+        tool("sweep", *words), capture_output=True, text=True, cwd=tmp_path, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+    first, second = (table(tmp_path / f"a b/{job}/results.csv")[0] for job in "01")
+    assert first["snr_db"] != second["snr_db"] and (tmp_path / "a b/.submitit").is_dir()
+
+
+def test_reproduce_gives_every_figure_with_its_numbers(data, tmp_path):
+    assert (
+        main(
+            [
+                "reproduce",
+                *data,
+                "frames=1",
+                "reproduce.draws=10",
+                "reproduce.power_dbm=[0]",
+                f"output_dir={tmp_path}",
+            ]
+        )
+        == 0
+    )
+    figures = {
+        "synthetic_power",
+        "synthetic_heterogeneity",
+        "table1",
+        "error_k3",
+        "error_k4",
+        "ap_k3",
+        "ap_k4",
+        "latency",
+    }
+    assert {p.name for p in (tmp_path / "figures").iterdir()} == {
+        f"{name}.{kind}" for name in figures for kind in ("png", "pdf")
+    }
+    errors = [float(row["aircomp_mse"]) for row in table(tmp_path / "against_power.csv")[:4]]
+    assert errors[0] > errors[1] > errors[3]  # naive, vanilla, optimal
+
+
+def test_simulate_then_check(tmp_path, capsys):
+    words = [
+        "simulation.scenes=1",
+        "simulation.max_agents=2",
+        "simulation.roadside_share=1",
+        f"output_dir={tmp_path}",
+    ]
+    assert main(["simulate", *words]) == 0
+    check = ["check", "dataset=opv2v", f"dataset.root={tmp_path}"]
+    assert main(check) == 0
+    assert "1 scenarios, 1 frames, 2 agents (1 roadside)" in capsys.readouterr().out
+    (tmp_path / "scenes_00000/-1/000000.pcd").unlink()
+    (tmp_path / "scenes_00000/1000/000000.yaml").write_text("a: !!python/name:os.mkdir ''")
+    assert main(check) == 1
+    printed = capsys.readouterr().out
+    assert printed.count("problem: ") == 2 and "missing" in printed and "could run code" in printed
+
+
+@needs("open3d")
+def test_view_exports_without_a_display(data, tmp_path, monkeypatch):
+    import open3d
+
+    for name in ("DISPLAY", "WAYLAND_DISPLAY"):
+        monkeypatch.delenv(name, raising=False)
+    assert main(["view", *data, "export=true", f"output_dir={tmp_path}"]) == 0
+    cloud = open3d.io.read_point_cloud(str(tmp_path / "frame.ply"))
+    assert len(cloud.points) > 50_000
+    assert len(np.unique(cloud.colors, axis=0)) == 5  # three agents, and two kinds of box
+
+
+@needs("open3d", "xvfb-run")
+def test_view_opens_a_window(data, tmp_path):
+    script = (
+        "import sys, open3d; from airfusion_perception.cli.main import main\n"
+        "open3d.visualization.Visualizer.run = lambda w: w.capture_screen_image('shot.png', True)\n"
+        "sys.exit(main(sys.argv[1:]))"
+    )
+    subprocess.run(
+        ["xvfb-run", "-a", tool("view")[0], "-c", script, "view", *data],
+        cwd=tmp_path,
+        check=True,
+        timeout=200,
+    )
+    assert 0.005 < (imread(tmp_path / "shot.png").min(axis=2) < 0.9).mean() < 0.9
+
+
+@needs("playwright", "chromium")
+def test_the_report_is_redrawn_and_names_stay_text_in_a_browser(scene, tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    name, out = "<img src=x onerror=alert(1)> $_^$ &", tmp_path / "out"
+    scene = scene.rename(scene.with_name(name))
+    (scene / "1001/000000.pcd").unlink()
+    assert (
+        main(
+            [
+                "sweep",
+                "dataset=opv2v",
+                f"dataset.root={scene}",
+                "pictures=1",
+                "sweep.power_dbm=[-20,20]",
+                f"output_dir={out}",
+            ]
+        )
+        == 0
+    )
+    first = (out / "report.html").read_bytes()
+    for gone in (scene, out / "figures"):
+        shutil.rmtree(gone)
+    (out / "report.html").unlink()
+    assert main(["report", f"run={out}"]) == 0
+    assert (out / "report.html").read_bytes() == first
+    with sync_playwright() as playwright:
+        page, requests = (
+            playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page(),
+            [],
+        )
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto((out / "report.html").as_uri())
+        assert [url for url in requests if not url.startswith("data:")] == [page.url]
+        assert (
+            page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+        )
+        assert page.inner_text("body").count(name) == 3
+        assert page.inner_text("#command") == json.loads((out / "run.json").read_text())["command"]
+        for width in (1400, 360):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width

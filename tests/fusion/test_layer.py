@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+import torch
+
+from airfusion_perception import AirFusion
+from airfusion_perception.radio.flat import Rician
+from airfusion_perception.radio.recorded import Recorded
+
+WEIGHTS = (0.5, 2.0, 1.0)
+
+
+def sparse_maps(agents=3, dtype=torch.float64, shape=(4, 6, 7)):
+    generator = torch.Generator().manual_seed(0)
+    occupied = torch.rand(agents, 1, *shape[1:], generator=generator) < 0.6
+    return (torch.rand(agents, *shape, generator=generator, dtype=dtype) + 0.2) * occupied
+
+
+def by_definition(maps, pooling):
+    occupied = maps != 0
+    count = occupied.sum(0).clamp(min=1)
+    return {
+        "mean": maps.mean(0),
+        "count_mean": maps.sum(0) / count,
+        "max": maps.amax(0),
+        "sqrt": maps.square().sum(0).sqrt(),
+        "geometric": torch.where(occupied, maps, 1).prod(0) ** (1 / count) * occupied.any(0),
+        "weighted": torch.einsum("k,kchw->chw", maps.new_tensor(WEIGHTS), maps),
+    }[pooling]
+
+
+@pytest.mark.parametrize("scheme", ["perfect", "naive", "optimal", "digital"])
+@pytest.mark.parametrize("pooling", ["mean", "count_mean", "max", "sqrt", "geometric", "weighted"])
+def test_a_strong_link_gives_the_pooling(pooling, scheme):
+    maps = sparse_maps()
+    layer = AirFusion(290, scheme, pooling, weights=WEIGHTS, bits=16)
+    layer.calibrate(maps)
+    p_norm = pooling == "max" and scheme in ("naive", "optimal")
+    expected = maps.norm(16, dim=0) if p_norm else by_definition(maps, pooling)
+    torch.testing.assert_close(layer(maps, [3])[0], expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("pooling", ["mean", "count_mean", "max", "sqrt", "geometric", "weighted"])
+def test_gradients(pooling):
+    maps = sparse_maps(shape=(3, 2, 3))
+    channel = Rician(phase_error_deg=10, csi_error_db=-20)
+    layer = AirFusion(10, pooling=pooling, channel=channel, seed=1, weights=WEIGHTS, iq=True)
+    assert torch.autograd.gradcheck(
+        lambda x: layer(x * (maps != 0), [3]), maps.clone().requires_grad_()
+    )
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32])
+def test_a_batch_with_a_lone_ego_and_an_empty_frame(dtype):
+    maps = torch.cat([sparse_maps(4), torch.zeros(2, 4, 6, 7)]).to(dtype).requires_grad_()
+    fused = AirFusion()(maps, torch.tensor([3, 1, 2]))
+    assert (fused.shape, fused.dtype) == ((3, 4, 6, 7), dtype)
+    assert torch.equal(fused[1], maps[3]) and not fused[2].any()
+    fused.sum().backward()
+    assert maps.grad[:3].max().item() == pytest.approx(1 / 3, abs=0.01)
+
+
+def test_the_noise_follows_torchs_seed():
+    layer, outputs = AirFusion(0), []
+    for seed in (0, 0, 1):
+        torch.manual_seed(seed)
+        outputs.append(layer(sparse_maps(), [3]))
+    assert torch.equal(outputs[0], outputs[1]) and not torch.equal(outputs[0], outputs[2])
+
+
+@pytest.mark.parametrize("link", ["paper", "fast"])
+def test_a_dead_channel_gives_finite_maps(tmp_path, link):
+    np.save(tmp_path / "dead.npy", np.zeros((1, 2, 26)))
+    maps = sparse_maps()
+    fused = AirFusion(channel=Recorded(path=str(tmp_path / "dead.npy")), link=link)(maps, [3])
+    torch.testing.assert_close(fused[0], maps[0] / 3)
+
+
+@pytest.mark.parametrize(
+    ("options", "maps", "record_len", "message"),
+    [
+        ({}, sparse_maps(), [2], "add up"),
+        ({}, sparse_maps(), [3, 0], "positive"),
+        ({}, sparse_maps()[0], [4], "N, C, H, W"),
+        ({"pooling": "max"}, -sparse_maps(), [3], "non-negative"),
+        ({"pooling": "maen"}, sparse_maps(), [3], "Did you mean 'mean'"),
+        ({"power_dbm": float("nan")}, sparse_maps(), [3], "finite"),
+        ({"channel": "v2v"}, sparse_maps(), [3], "positions"),
+    ],
+)
+def test_bad_input_is_refused(options, maps, record_len, message):
+    with pytest.raises(ValueError, match=message):
+        AirFusion(**options)(maps, record_len)
