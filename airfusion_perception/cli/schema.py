@@ -48,7 +48,7 @@ class GridChange(Settings):
 
 
 class Output(Settings):
-    output_dir: str | None = Field(None, min_length=1)
+    output_dir: str | None = Field(default=None, min_length=1)
     overwrite: bool = False
 
 
@@ -58,13 +58,15 @@ class Pipeline(Output):
     dataset: DatasetSource
     checkpoint: str | None = "compact"
     grid: GridChange = GridChange()
-    score_threshold: float | None = Field(None, gt=0, lt=1)  # in place of the checkpoint's own
+    score_threshold: float | None = Field(
+        default=None, gt=0, lt=1
+    )  # in place of the checkpoint's own
     scheme: Scheme = "refined"
     link: LinkSettings
     channel: Channel
     power_dbm: Decibels = 20.0
     seed: int = 0
-    frames: int | None = Field(None, ge=1)
+    frames: int | None = Field(default=None, ge=1)
     device: str = "auto"
     precision: Precision = "auto"
 
@@ -88,8 +90,8 @@ class Inference(Pipeline):
 
 
 class Eval(Inference):
-    workers: int = Field(1, ge=0, le=64)
-    pictures: int = Field(3, ge=0, le=1000)
+    workers: int = Field(default=1, ge=0, le=64)
+    pictures: int = Field(default=3, ge=0, le=1000)
 
 
 class Axes(Settings):
@@ -113,7 +115,7 @@ class Sweep(Eval):
 
 class Validation(Settings):
     root: str | None = None
-    frames: int = Field(40, ge=1)
+    frames: int = Field(default=40, ge=1)
 
 
 class Train(Pipeline):
@@ -125,8 +127,10 @@ class Train(Pipeline):
 
 class Figures(Settings):
     only: Literal["all", "synthetic", "perception"] = "all"
-    draws: int = Field(1000, ge=10, le=10**6)
-    power_dbm: tuple[Decibels, ...] = Field((-30, -20, -15, -10, -5, 0, 10, 20), min_length=1)
+    draws: int = Field(default=1000, ge=10, le=10**6)
+    power_dbm: tuple[Decibels, ...] = Field(
+        default=(-30, -20, -15, -10, -5, 0, 10, 20), min_length=1
+    )
 
 
 class Reproduce(Eval):
@@ -134,7 +138,7 @@ class Reproduce(Eval):
 
 
 class View(Inference):
-    index: int = Field(0, ge=0)
+    index: int = Field(default=0, ge=0)
     export: bool = False
 
 

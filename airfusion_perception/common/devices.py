@@ -24,7 +24,7 @@ def choose_device(name: str) -> torch.device:
             f"device={name}, but PyTorch {torch.__version__} finds no CUDA device. "
             "Use device=cpu, or install a CUDA build of PyTorch on a machine with a GPU."
         )
-    index = int(name.partition(":")[2] or os.environ.get("LOCAL_RANK", 0))
+    index = int(name.partition(":")[2] or os.environ.get("LOCAL_RANK", "0"))
     if index >= torch.cuda.device_count():
         raise InputError(f"device=cuda:{index}, but there are {torch.cuda.device_count()} GPUs.")
     torch.cuda.set_device(index)

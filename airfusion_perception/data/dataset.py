@@ -27,9 +27,11 @@ log = logging.getLogger(__name__)
 class HelperErrors(Settings):
     """What is wrong with the helpers' data. Each is drawn afresh per frame and helper."""
 
-    pose_error_m: float = Field(0.0, ge=0, le=100)  # standard deviation in x and in y
-    heading_error_deg: float = Field(0.0, ge=0, le=180)  # standard deviation
-    delay_ms: float = Field(0.0, ge=0, le=5000)  # uniform up to this, rounded to whole frames
+    pose_error_m: float = Field(default=0.0, ge=0, le=100)  # standard deviation in x and in y
+    heading_error_deg: float = Field(default=0.0, ge=0, le=180)  # standard deviation
+    delay_ms: float = Field(
+        default=0.0, ge=0, le=5000
+    )  # uniform up to this, rounded to whole frames
 
     def helper_errors(self) -> "HelperErrors":
         return HelperErrors(**{name: getattr(self, name) for name in HelperErrors.model_fields})
@@ -39,8 +41,8 @@ class DatasetSettings(HelperErrors):
     root: str | None = None
     split: str | None = None
     ego: str = "first"
-    max_agents: int = Field(5, ge=1, le=MAX_AGENTS)
-    radio_range_m: float = Field(70.0, ge=0)
+    max_agents: int = Field(default=5, ge=1, le=MAX_AGENTS)
+    radio_range_m: float = Field(default=70.0, ge=0)
     truth_range_m: Range = (-140.0, -40.0, -3.0, 140.0, 40.0, 1.0)
     label_frame: Literal["world", "sensor"] = "world"
     strict: bool = False

@@ -51,7 +51,7 @@ def _number(text: NDArray, at: int) -> tuple[float, int]:
         byte = text[np.uintp(at)]  # unsigned, which spares the check for a negative index
         if _ZERO <= byte <= _NINE:
             if mantissa < 10**17:
-                mantissa, exponent = mantissa * 10 + np.int64(byte - _ZERO), exponent - dots
+                mantissa, exponent = mantissa * 10 + int(byte) - _ZERO, exponent - dots
             else:
                 exponent += 1 - dots
         elif byte == _DOT and not dots:
@@ -68,7 +68,7 @@ def _number(text: NDArray, at: int) -> tuple[float, int]:
         at += at < size and (text[at] == _MINUS or text[at] == _PLUS)
         start, written = at, 0
         while at < size and _ZERO <= text[at] <= _NINE:
-            written, at = min(written * 10 + np.int64(text[at] - _ZERO), 9999), at + 1
+            written, at = min(written * 10 + int(text[at]) - _ZERO, 9999), at + 1
         if at == start:
             return 0.0, -1
         exponent += direction * written

@@ -36,14 +36,14 @@ def read_yaml(path: Path) -> tuple[Any, bool]:
     """
     # Only comments can hold a legacy code page's letters, so replacing them loses nothing.
     text = as_utf8(read_bytes(path, MAX_BYTES)).decode(errors="replace").rstrip("\x1a")
+    text = text.replace("\xa0", " ")  # from a copy out of a web page
     try:
         return _build(path, text), text.endswith(("\n", "\r"))
     except yaml.YAMLError as error:
         if "maximum nesting depth" in str(error):  # the scanner reads ahead, and has its own limit
             raise _past_limits(path) from None
-        raise DamagedFileError(
-            path, f"it is not valid YAML: {' '.join(str(error).split())}"
-        ) from None
+        cause = " ".join(str(error).replace(' "<unicode string>",', "").split())
+        raise DamagedFileError(path, f"it is cut short or is not valid YAML: {cause}") from None
     except InputError:
         raise
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
@@ -65,6 +65,7 @@ def _build(path: Path, text: str) -> Any:
     """Build from the parser's events. That takes no recursion, and stops at a limit at once."""
     stack = [_Node()]
     anchored: dict[str | None, _Node] = {}
+    event: Any
     for event in yaml.parse(text, Loader=yaml.CBaseLoader):
         kind, parent = type(event), stack[-1]
         if kind is yaml.ScalarEvent:
@@ -83,7 +84,9 @@ def _build(path: Path, text: str) -> Any:
                 node.value = (_mapping if kind is yaml.MappingEndEvent else _sequence)(node)
                 node.depth += 1
                 anchored[node.anchor] = node
-            elif (node := anchored.get(event.anchor)) is None:  # type: ignore[assignment]
+            elif event.anchor in anchored:
+                node = anchored[event.anchor]
+            else:
                 raise ValueError(f"the alias *{event.anchor} names nothing before it")
             parent = stack[-1]
             parent.value.append(node.value)

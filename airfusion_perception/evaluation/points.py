@@ -64,7 +64,8 @@ class Evaluator:
 
     def load(self, key: FrameKey, points: Sequence[Point]) -> Loaded:
         """The part that needs no torch, and can run in a thread."""
-        config, views, skipped = self.model.config, {}, {}
+        config, views = self.model.config, {}
+        skipped: dict[str, DamagedFileError] = {}
         for errors, seed in dict.fromkeys(point.view for point in points):
             reading = self.dataset.read(key, frame_seed(seed, key), errors)
             skipped |= {error.path: error for error in reading.skipped}

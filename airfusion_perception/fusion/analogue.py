@@ -38,7 +38,8 @@ def send_over_air(
     state, residual = impair(radio.channel, drawn, occasion.seed)
     cost = state.cost()
 
-    sent, refused = offered, ()
+    sent = offered
+    refused: tuple[int, ...] = ()
     if link.admission and not naive:  # naive AirComp has no feedback to decide on
         refused = refused_agents(_sparsity(offered, cell), cost, radio)
     if refused:

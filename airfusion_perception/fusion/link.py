@@ -24,11 +24,11 @@ class LinkSettings(Settings):
     """The defaults are `link=fast`. docs/settings.md explains each."""
 
     dealt_blocks: bool = True
-    spare_subcarriers: int = Field(2, ge=0)
+    spare_subcarriers: int = Field(default=2, ge=0)
     iq: bool = True
     selection: bool = True
-    threshold: float = Field(0.3, ge=0, le=1)
-    airtime_budget_ms: float | None = Field(None, ge=0, le=1e9)
+    threshold: float = Field(default=0.3, ge=0, le=1)
+    airtime_budget_ms: float | None = Field(default=None, ge=0, le=1e9)
     admission: bool = True
     admission_snr_db: Decibels = -6.0
     power_control: Literal["nominal", "variance", "peak"] = "variance"
@@ -38,9 +38,9 @@ class LinkSettings(Settings):
     max_norm: Literal[2, 4, 8, 16] | None = None
     weights: tuple[float, ...] = ()
     waiver: Literal["frame", "dataset", "none"] = "frame"
-    bits: int = Field(4, ge=1, le=16)
-    control_rate_mbps: float = Field(12.0, ge=1e-6, le=1e9)
-    node_budget: int = Field(NODE_BUDGET, ge=0)
+    bits: int = Field(default=4, ge=1, le=16)
+    control_rate_mbps: float = Field(default=12.0, ge=1e-6, le=1e9)
+    node_budget: int = Field(default=NODE_BUDGET, ge=0)
     symbol_level: bool = False
     rule: PairingRule | None = None
 

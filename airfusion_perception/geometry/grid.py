@@ -14,7 +14,7 @@ Range = tuple[float, float, float, float, float, float]
 
 class Grid(Settings):
     range_m: Range = (-140.8, -40.0, -3.0, 140.8, 40.0, 1.0)
-    voxel_m: float = Field(0.4, ge=0.01, le=10)
+    voxel_m: float = Field(default=0.4, ge=0.01, le=10)
 
     @model_validator(mode="after")
     def _check_size(self) -> Self:

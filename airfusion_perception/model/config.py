@@ -17,14 +17,14 @@ class Stage(Settings):
 
     width: Width
     layers: int = Field(ge=0, le=32)
-    stride: int = Field(2, ge=1, le=4)
+    stride: int = Field(default=2, ge=1, le=4)
     up_width: Width
 
 
 class Anchors(Settings):
     size_m: tuple[Positive, Positive, Positive] = (3.9, 1.6, 1.56)
     z_m: float = -1.0
-    yaws_deg: tuple[float, ...] = Field((0.0, 90.0), min_length=1, max_length=16)
+    yaws_deg: tuple[float, ...] = Field(default=(0.0, 90.0), min_length=1, max_length=16)
 
 
 class ModelConfig(Settings):
@@ -44,8 +44,8 @@ class ModelConfig(Settings):
     map_width: Width
     stages: tuple[Stage, ...] = Field(min_length=1, max_length=5)
     anchors: Anchors | None = None  # None for the anchor-free head
-    score_threshold: float = Field(0.2, gt=0, lt=1)
-    nms_iou: float = Field(0.15, ge=0, le=1)
+    score_threshold: float = Field(default=0.2, gt=0, lt=1)
+    nms_iou: float = Field(default=0.15, ge=0, le=1)
 
     @model_validator(mode="after")
     def _check_widths(self) -> Self:

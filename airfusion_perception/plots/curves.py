@@ -42,7 +42,8 @@ def draw_lines(
         scheme = line[0]["scheme"]
         style = scheme_style(scheme) if by_scheme else series_style(number)
         if scheme in _NO_RADIO:
-            axes.axhline(line[0][y], label=plain(label), linewidth=1, **style | {"marker": ""})
+            style["marker"] = ""
+            axes.axhline(line[0][y], label=plain(label), linewidth=1, **style)
             continue
         xs, ys = [row[x] for row in line], np.array([row[y] for row in line])
         axes.plot(xs, ys, label=plain(label), **style)

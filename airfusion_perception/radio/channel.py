@@ -50,17 +50,17 @@ class ChannelState:
 class Channel(Plugin):
     """A channel model. Its fields are its settings."""
 
-    subcarriers: int = Field(26, ge=1, le=4096)
-    spacing_khz: float = Field(120.0, gt=0, le=1e5)
-    carrier_ghz: float = Field(5.9, gt=0, le=1000)
-    coherence_symbols: int = Field(128, ge=1, le=10**9)
+    subcarriers: int = Field(default=26, ge=1, le=4096)
+    spacing_khz: float = Field(default=120.0, gt=0, le=1e5)
+    carrier_ghz: float = Field(default=5.9, gt=0, le=1000)
+    coherence_symbols: int = Field(default=128, ge=1, le=10**9)
     helper_loss_db: tuple[Decibels, ...] = ()  # further loss of the first helpers
 
-    csi_error_db: float | None = Field(None, ge=-1000, le=40)
-    phase_error_deg: float = Field(0.0, ge=0, le=360)
-    timing_error_ns: float = Field(0.0, ge=0, le=1e5)
-    speed_kmh: float = Field(0.0, ge=0, le=1000)
-    csi_age_ms: float = Field(0.5, ge=0, le=1000)
+    csi_error_db: float | None = Field(default=None, ge=-1000, le=40)
+    phase_error_deg: float = Field(default=0.0, ge=0, le=360)
+    timing_error_ns: float = Field(default=0.0, ge=0, le=1e5)
+    speed_kmh: float = Field(default=0.0, ge=0, le=1000)
+    csi_age_ms: float = Field(default=0.5, ge=0, le=1000)
 
     @field_validator("csi_error_db", mode="before")
     @classmethod

@@ -27,7 +27,7 @@ class Recorded(Channel):
     def model_post_init(self, context: Any) -> None:
         name = f"channel.path={self.path}"
         try:
-            gains = np.lib.format.open_memmap(Path(self.path).expanduser(), mode="r")
+            gains: NDArray = np.lib.format.open_memmap(Path(self.path).expanduser(), mode="r")
         except (OSError, ValueError, EOFError) as error:
             raise InputError(f"{name} is not a readable .npy file of numbers: {error}") from None
         while gains.ndim > 3 and 1 in gains.shape[1:-1]:

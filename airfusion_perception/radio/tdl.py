@@ -29,7 +29,7 @@ TAPS = {
 
 class Tdl(EqualLoss):
     profile: Literal["A", "D"] = "A"
-    delay_spread_ns: float = Field(100.0, ge=0, le=1e5)
+    delay_spread_ns: float = Field(default=100.0, ge=0, le=1e5)
 
     def fading(self, rng: np.random.Generator, intervals: int, agents: int) -> NDArray:
         delays, powers_db = map(np.array, TAPS[self.profile])

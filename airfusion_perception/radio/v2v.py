@@ -25,11 +25,13 @@ class V2v(Channel):
     """`urban_blocked` puts a building in every link, since the data sets do not label them."""
 
     environment: Literal["highway", "urban", "urban_blocked"] = "urban"
-    noise_figure_db: float = Field(9.0, ge=0, le=100)
+    noise_figure_db: float = Field(default=9.0, ge=0, le=100)
     k_factor_db: Decibels = 3.0
     shadowing: bool = True
     blockage: bool = True
-    antenna_drop_m: float = Field(0.3, ge=-10, le=10)  # how far the antenna is below the LiDAR
+    antenna_drop_m: float = Field(
+        default=0.3, ge=-10, le=10
+    )  # how far the antenna is below the LiDAR
 
     def fading(self, rng: np.random.Generator, intervals: int, agents: int) -> NDArray:
         return rice(rng, (intervals, agents, self.subcarriers), self.k_factor_db)

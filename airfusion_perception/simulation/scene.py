@@ -24,13 +24,13 @@ FIRST_ID = 1000
 class SimulationSettings(Settings):
     """Scene `i` depends on `series` and `i`, so that two series never share a scene."""
 
-    series: str = Field("scenes", pattern=r"^[A-Za-z0-9_-]{1,40}$")
-    scenes: int = Field(10, ge=1, le=100_000)
-    frames_per_scene: int = Field(1, ge=1, le=100)
-    min_agents: int = Field(2, ge=1, le=8)
-    max_agents: int = Field(5, ge=1, le=8)
-    rings: tuple[Literal[32, 64], ...] = Field((32, 64), min_length=1)
-    roadside_share: float = Field(0.3, ge=0, le=1)
+    series: str = Field(default="scenes", pattern=r"^[A-Za-z0-9_-]{1,40}$")
+    scenes: int = Field(default=10, ge=1, le=100_000)
+    frames_per_scene: int = Field(default=1, ge=1, le=100)
+    min_agents: int = Field(default=2, ge=1, le=8)
+    max_agents: int = Field(default=5, ge=1, le=8)
+    rings: tuple[Literal[32, 64], ...] = Field(default=(32, 64), min_length=1)
+    roadside_share: float = Field(default=0.3, ge=0, le=1)
     encoding: Literal["ascii", "binary"] = "binary"
 
     @model_validator(mode="after")

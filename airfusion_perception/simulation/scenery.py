@@ -87,7 +87,7 @@ def _furnishings(
     rng: Rng, rural: bool
 ) -> Iterator[tuple[Callable[[Rng], Mesh], int, float, float]]:
     """What one side of a road gets: the maker, how many, and how far from the edge."""
-    for make, in_town, in_country, band_m in (
+    for make, in_town, in_country, (nearest_m, farthest_m) in (
         (_building, 22, 3, (8, 35)),
         (_pole, 20, 8, (0.4, 3)),
         (_tree, 12, 24, (1.5, 35)),
@@ -97,7 +97,12 @@ def _furnishings(
         (_container, 8, 4, (2, 25)),
         (_shelter, 3, 1, (2, 8)),
     ):
-        yield make, int(rng.integers(0, (in_country if rural else in_town) + 1)), *band_m
+        yield (
+            make,
+            int(rng.integers(0, (in_country if rural else in_town) + 1)),
+            nearest_m,
+            farthest_m,
+        )
 
 
 def _building(rng: Rng) -> Mesh:

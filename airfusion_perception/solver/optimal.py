@@ -8,9 +8,11 @@ from airfusion_perception.solver.bound import ascend, relax
 from airfusion_perception.solver.refine import heaviest_load, improve, pair_refined
 from airfusion_perception.solver.tree import TOLERANCE, search_tree
 
-_FIRST_NODES = 1500  # most blocks are settled by then, with no Lagrangian bound
+_FIRST_NODES = 2000  # most blocks are settled by then, with no Lagrangian bound
 _GROWTH = 6
-_STEPS = 8  # subgradient steps in the first round
+_SPLIT_NODES = 120_000  # a search that takes longer is split in two
+_TOO_DEAR = 2.0  # in units of the incumbent
+_STEPS = 4  # subgradient steps in the first round
 
 
 @numba.njit(cache=True, nogil=True)
@@ -29,8 +31,8 @@ def pair_optimally(
                 proven[b] = True
                 break
             # No cost above the incumbent is of use, and capping them keeps the sums precise.
-            scaled = np.minimum(cost[b] / unit, 2.0)
-            proven[b], objective = _search(sparsity[b], scaled, pairing, budget, stop)
+            scaled = np.minimum(cost[b] / unit, _TOO_DEAR)
+            proven[b], objective = _branch(sparsity[b], scaled, pairing, budget, stop)
             if objective > 1e-2 or not proven[b]:  # else the unit was too coarse for the tolerances
                 break
         for v in range(len(pairing)):
@@ -38,10 +40,57 @@ def pair_optimally(
 
 
 @numba.njit(cache=True, nogil=True)
-def _search(
+def _branch(
     sparsity: NDArray, cost: NDArray, chosen: NDArray, budget: int, stop: NDArray
 ) -> tuple[bool, float]:
-    """Improve `chosen`, whose objective is 1. Returns whether it is proven, and its objective."""
+    """Improve `chosen`, whose objective is 1. Returns whether it is proven, and its objective.
+
+    The bound is weak where it shares a dear subcarrier out among agents. So a hard search is split
+    on whether one agent pays for one such subcarrier. Each half is the same problem with other
+    costs, which leave the loads in that half as they are and make the other half too dear.
+    """
+    best, halves = 1.0, [cost]
+    while halves:
+        part = halves.pop()
+        use = np.zeros(cost.shape)
+        proven, best, spent = _search(
+            sparsity, part, chosen, best, min(budget, _SPLIT_NODES), stop, use
+        )
+        budget -= spent
+        if proven:
+            continue
+        doubt = use * (1 - use) * cost
+        if doubt.max() < 1e-9 and budget > 0:  # nothing to split on
+            proven, best, spent = _search(sparsity, part, chosen, best, budget, stop, use)
+            budget -= spent
+            if proven:
+                continue
+        if budget <= 0 or stop[0]:
+            return False, best
+        k, m = divmod(doubt.argmax(), cost.shape[1])
+        unpaid, paid = part.copy(), part.copy()
+        unpaid[k, m] += _TOO_DEAR
+        for other in range(cost.shape[1]):
+            paid[k, other] += _TOO_DEAR / sparsity[k].sum() - _TOO_DEAR * (other == m)
+        halves.append(unpaid if use[k, m] > 0.5 else paid)
+        halves.append(paid if use[k, m] > 0.5 else unpaid)
+    return True, best
+
+
+@numba.njit(cache=True, nogil=True)
+def _search(
+    sparsity: NDArray,
+    cost: NDArray,
+    chosen: NDArray,
+    best: float,
+    allowance: int,
+    stop: NDArray,
+    use: NDArray,
+) -> tuple[bool, float, int]:
+    """Look for a pairing below `best`. Returns if none is left, the objective, and the nodes charged.
+
+    `use` [K, M] becomes how often, of late, the bound's pairings put an agent on a subcarrier.
+    """
     agents, size = cost.shape
     by_cost = np.empty((agents, size), np.int64)
     for k in range(agents):
@@ -56,7 +105,7 @@ def _search(
     weights = weights**8 / (weights**8).sum()
     best_weights, bound, reduced = np.zeros(agents), 0.0, np.zeros((size, size))
     price = np.zeros(size)
-    best, nodes, steps, reach = 1.0, _FIRST_NODES, _STEPS, 1.0
+    budget, nodes, steps, reach, relaxations = allowance, _FIRST_NODES, _STEPS, 1.0, 0
     while True:
         nodes = min(nodes, budget)
         proven, best = search_tree(
@@ -64,14 +113,16 @@ def _search(
         )
         budget -= nodes
         if proven or budget <= 0:
-            return proven, best
+            return proven, best, allowance - budget
         for _ in range(steps):
             budget -= size**3 // 32  # an assignment, in nodes
             if budget <= 0 or stop[0]:
-                return False, best
+                return False, best, allowance - budget
             value, relaxed, costs = relax(
                 sparsity, cost, by_cost, best * (1 - TOLERANCE), weights, price
             )
+            relaxations += 1
+            _blend(use, sparsity, relaxed, 2 / (relaxations + 1))
             if value > bound:
                 best_weights, bound, reduced = weights.copy(), value, costs
                 candidate = improve(sparsity, cost, relaxed)
@@ -83,8 +134,15 @@ def _search(
             else:
                 reach *= 0.85
             if bound >= best * (1 - TOLERANCE):
-                return True, best
+                return True, best, allowance - budget
             ascend(
                 sparsity, cost, relaxed, weights, direction, bound - value + reach * (best - bound)
             )
-        nodes, steps = nodes * _GROWTH, steps + _STEPS // 2
+        nodes, steps = nodes * _GROWTH, steps + 2 * _STEPS
+
+
+@numba.njit(cache=True, nogil=True)
+def _blend(use: NDArray, sparsity: NDArray, pairing: NDArray, share: float) -> None:
+    for k in range(len(use)):
+        for v in range(len(pairing)):
+            use[k, pairing[v]] += share * (sparsity[k, v] - use[k, pairing[v]])

@@ -44,10 +44,11 @@ def search_tree(
     paid = np.zeros((agents, size), np.int64)
     whole, real = np.zeros((agents, size + 1, 5), np.int64), np.zeros((agents, size + 1, 7))
     order, items = np.arange(agents), np.zeros(agents, np.int64)
-    heaviest, open_weight = np.zeros(agents + 1), np.ones(agents + 1)  # of the levels above
+    # Of the agents above a level: the heaviest load, the weighted load, and the weight left over
+    heaviest, credit, open_weight = np.zeros(agents + 1), np.zeros(agents + 1), np.ones(agents + 1)
     scratch, least = np.zeros((4, 2 * size), np.int64), np.zeros((2 * size, size))
 
-    target, depth, item, entering, credit = best * (1 - TOLERANCE), 0, 0, True, 0.0
+    target, depth, item, entering = best * (1 - TOLERANCE), 0, 0, True
     while depth >= 0:
         if entering:
             entering = False
@@ -75,7 +76,7 @@ def search_tree(
                 scratch,
                 least,
             )
-            real[depth, 0, _BOUND] += bound - credit
+            real[depth, 0, _BOUND] += bound - credit[depth]
         if item < 0 or heaviest[depth] >= target:
             depth -= 1
             item = items[depth] - 1
@@ -96,10 +97,7 @@ def search_tree(
             max(heaviest[depth], load),
             open_weight[depth] - weights[k],
         )
-        real[depth, size, _COST] = weights[k] * load
-        credit = 0.0
-        for level in range(depth + 1):
-            credit += real[level, size, _COST]
+        credit[depth + 1] = credit[depth] + weights[k] * load
         if (
             real[depth, item + 1, _BOUND] - weights[k] * load
             > open_weight[depth + 1] * target + 1e-13
@@ -109,7 +107,8 @@ def search_tree(
         if depth + 1 < agents:
             depth, entering = depth + 1, True
         elif heaviest[agents] < target:
-            best, target = heaviest[agents], heaviest[agents] * (1 - TOLERANCE)
+            best = float(heaviest[agents])
+            target = best * (1 - TOLERANCE)
             _read_pairing(voxel_group[agents], subcarrier_group[agents], chosen)
     return True, best
 
@@ -144,8 +143,9 @@ def _choose_agent(
             load += wanted * cost[k, m]
         if load >= target:
             return False
-        if load + weights[k] * target > tightest:
-            tightest, pick = load + weights[k] * target, place
+        tightness = load / target + weights[k]
+        if tightness > tightest:
+            tightest, pick = tightness, place
     order[depth], order[pick] = order[pick], order[depth]
     return True
 

@@ -9,24 +9,24 @@ from airfusion_perception.radio.channel import Decibels
 
 
 class TrainSettings(Settings):
-    steps: int = Field(10_000, ge=1)
-    batch_size: int = Field(8, ge=1, le=4096)  # on each rank
-    crop_m: float | None = Field(32.0, ge=6, le=1000)  # None for whole frames
-    crops_per_frame: int = Field(2, ge=1)
+    steps: int = Field(default=10_000, ge=1)
+    batch_size: int = Field(default=8, ge=1, le=4096)  # on each rank
+    crop_m: float | None = Field(default=32.0, ge=6, le=1000)  # None for whole frames
+    crops_per_frame: int = Field(default=2, ge=1)
     augment: bool = True
-    learning_rate: float = Field(4e-3, gt=0)
-    weight_decay: float = Field(0.05, ge=0, le=1)
+    learning_rate: float = Field(default=4e-3, gt=0)
+    weight_decay: float = Field(default=0.05, ge=0, le=1)
     freeze_encoder: bool = False
     merge_clouds: bool = False  # early fusion: one cloud and no link
 
     power_dbm: tuple[Decibels, Decibels] = (-28.0, 20.0)
-    perfect_share: float = Field(0.15, ge=0, le=1)
-    ego_only_share: float = Field(0.05, ge=0, le=1)
-    impaired_share: float = Field(1.0, ge=0, le=1)  # of the samples that get the errors set
+    perfect_share: float = Field(default=0.15, ge=0, le=1)
+    ego_only_share: float = Field(default=0.05, ge=0, le=1)
+    impaired_share: float = Field(default=1.0, ge=0, le=1)  # of the samples that get the errors set
 
-    validate_every: int = Field(1000, ge=1)
-    save_every: int = Field(200, ge=1)
-    workers: int = Field(0, ge=0, le=256)
+    validate_every: int = Field(default=1000, ge=1)
+    save_every: int = Field(default=200, ge=1)
+    workers: int = Field(default=0, ge=0, le=256)
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

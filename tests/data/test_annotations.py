@@ -35,6 +35,7 @@ def read(tmp_path, content):
         TEXT.encode("utf-16-le"),
         TEXT.encode("utf-32"),
         TEXT.upper().rstrip(),
+        TEXT.replace(": ", ":\xa0"),
         f"# 车辆\n---\n{TEXT}...\n".encode("gbk"),
         f"base: &car {VEHICLE}\n" + TEXT.replace(VEHICLE, "{<<: *car}"),
         tagged(pose_matrix(POSE)),

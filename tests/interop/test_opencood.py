@@ -189,21 +189,22 @@ def test_real_configs(real_files):
 
 @with_opencood
 def test_f_cooper_trains_through_our_layer(split):
-    from examples.fcooper_over_the_air import fcooper_over_the_air
+    from examples.fcooper_over_the_air import fuse_over_the_air
 
     config = peer.peer_config("fcooper", split)
     config["preprocess"]["cav_lidar_range"][:] = [-32, -16, -3, 32, 16, 1]
     arguments = config["model"]["args"]
     arguments["point_pillar_scatter"]["grid_size"] = [160, 80, 1]
     batch = next(peer.peer_batches(peer.peer_dataset(config)))["ego"]
-    model = fcooper_over_the_air(arguments, power_dbm=290)
+    model = peer.peer_model(config).requires_grad_()
+    their_fusion = model.fusion_net
+    fuse_over_the_air(model, batch, power_dbm=290)
     over_the_air = model(batch)["psm"]
     over_the_air.square().mean().backward()
     gradient = model.pillar_vfe.pfn_layers[0].linear.weight.grad
     assert gradient.isfinite().all() and gradient.abs().sum() > 0
     assert model.fusion_net.reports[0].airtime_ms > 0
     outputs = []
-    their_fusion = peer.opencood("models.fuse_modules.f_cooper_fuse").SpatialFusion()
     for model.fusion_net in (AirFusion(scheme="perfect", pooling="max"), their_fusion):
         outputs.append(model(batch)["psm"])
     torch.testing.assert_close(*outputs)

@@ -74,6 +74,15 @@ def test_optimal_equals_highs(agents):
         assert result.objective == pytest.approx(highs_objective(sparsity, cost), rel=1e-6)
 
 
+def test_blocks_that_are_hard_enough_to_be_split_equal_highs():
+    sparsity, cost = synthetic_blocks(4000)
+    hard = ~solve(sparsity, cost, node_budget=125_000).proven
+    result = solve(sparsity[hard], cost[hard])
+    assert hard.sum() >= 8 and result.proven.all()
+    expected = [highs_objective(*block) for block in zip(sparsity[hard], cost[hard], strict=True)]
+    assert result.objective == pytest.approx(expected, rel=1e-6)
+
+
 def test_algorithm_2_finds_the_same_optimum():
     for agents, subcarriers in ((1, 6), (3, 9), (4, 10), (5, 8)):
         sparsity, cost = synthetic_blocks(40, agents, subcarriers)
