@@ -27,10 +27,10 @@ class LinkSettings(Settings):
     spare_subcarriers: int = Field(default=2, ge=0)
     iq: bool = True
     selection: bool = True
-    threshold: float = Field(default=0.3, ge=0, le=1)
+    threshold: float = Field(default=0.5, ge=0, le=1)
     airtime_budget_ms: float | None = Field(default=None, ge=0, le=1e9)
     admission: bool = True
-    admission_snr_db: Decibels = -6.0
+    admission_snr_db: Decibels = -13.0
     power_control: Literal["nominal", "variance", "peak"] = "variance"
     snr_aware: bool = True
     ego_transmits: bool = False

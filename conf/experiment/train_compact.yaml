@@ -3,6 +3,9 @@
 channel:
   csi_error_db: -14
   phase_error_deg: 15
+link:
+  threshold: 0.3
+  admission_snr_db: -6
 train:
   steps: 14000
   impaired_share: 0.2

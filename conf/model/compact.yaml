@@ -7,3 +7,4 @@ map_width: 32
 stages:
   - {width: 48, layers: 2, up_width: 48}
   - {width: 96, layers: 3, up_width: 48}
+score_threshold: 0.35
