@@ -44,7 +44,7 @@ def run(call: Invocation) -> None:
                 ("scheme", "snr_mean_db", "aircomp_mse"),
             )
             print("\nSolutions that Algorithm 2 enumerates")
-            print_rows(tables["table1"], ("subcarriers", "enumerated_p95", "solutions_mean"))
+            print_rows(tables["table1"], list(tables["table1"][0]))
         totals = done.totals() if done else None
         if totals:
             report_skipped(totals)

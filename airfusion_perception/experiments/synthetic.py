@@ -15,7 +15,7 @@ from airfusion_perception.solver.power import common_snr
 SCHEMES = ("naive", "vanilla", "greedy", "refined", "optimal")
 AGENTS = 4
 POWERS_DBM = (0, 5, 10, 15, 20, 25, 30)
-_MAX_SOLUTIONS = 3000  # above the 95th percentile, which is all that Table 1 needs
+_MAX_SOLUTIONS = 1000  # above all of Table 1; a percentile that reaches it is only a lower bound
 Row = dict[str, Any]
 
 
@@ -73,13 +73,17 @@ def enumerated_solutions(draws: int, seed: int) -> list[Row]:
             enumerate_solutions(*block, _MAX_SOLUTIONS)
             for block in zip(sparsity, cost, strict=True)
         ]
+        counts = [run.solutions for run in runs]
         spaces = [float(solution_space(block)) for block in sparsity]
         rows.append(
             {
                 "subcarriers": size,
-                "enumerated_p95": float(np.percentile([run.solutions for run in runs], 95)),
+                "enumerated_median": float(np.median(counts)),
+                "enumerated_p75": float(np.percentile(counts, 75)),
+                "enumerated_p95": float(np.percentile(counts, 95)),
                 "solutions_mean": float(np.mean(spaces)),
                 "solutions_median": float(np.median(spaces)),
+                "stopped_at": _MAX_SOLUTIONS,
                 "stopped_share": float(np.mean([not run.proven for run in runs])),
             }
         )

@@ -65,6 +65,30 @@ def draw_lines(
     return figure
 
 
+def draw_variants(rows: Sequence[Row]) -> Figure:
+    """AP for each variant, in the order given, with a marker for each scheme."""
+    variants = list(dict.fromkeys(row["variant"] for row in rows))
+    figure = new_figure(8, 1.4 + 0.22 * len(variants))
+    axes = figure.subplots()
+    for scheme in dict.fromkeys(row["scheme"] for row in rows):
+        own = [row for row in rows if row["scheme"] == scheme and row["ap_0.7"] is not None]
+        style = scheme_style(scheme) | {"linestyle": ""}
+        style["marker"] = style["marker"] or "*"
+        axes.plot(
+            [row["ap_0.7"] for row in own],
+            [variants.index(row["variant"]) for row in own],
+            label=scheme,
+            **style,
+        )
+    axes.set_yticks(
+        range(len(variants)), [plain(name or "no change") for name in variants], fontsize=8
+    )
+    axes.set(xlabel=LABELS["ap_0.7"], ylim=(len(variants) - 0.5, -0.5))
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=5, fontsize=9, frameon=False)
+    return figure
+
+
 def draw_precision_recall(precision: dict[str, list[float]]) -> Figure:
     figure = new_figure(5.5, 4.2)
     axes = figure.subplots()

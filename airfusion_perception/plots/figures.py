@@ -2,6 +2,7 @@
 
 import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,7 +13,13 @@ from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.files import check_format, read_json
 from airfusion_perception.plots.birds_eye import draw_frame
 from airfusion_perception.plots.block import draw_block
-from airfusion_perception.plots.curves import Row, draw_lines, draw_precision_recall, draw_table
+from airfusion_perception.plots.curves import (
+    Row,
+    draw_lines,
+    draw_precision_recall,
+    draw_table,
+    draw_variants,
+)
 from airfusion_perception.plots.style import save
 
 NEWEST_FORMAT = 1
@@ -67,10 +74,13 @@ def _table_figures(folder: Path) -> Named:
 
 
 def _sweep_figures(rows: list[Row]) -> Named:
-    yield (
-        "ap_against_power",
-        draw_lines(rows, "power_dbm", "ap_0.7", ("scheme", "max_agents", "variant")),
-    )
+    line = ("scheme", "max_agents", "variant")
+    powers = Counter(tuple(row[name] for name in line) for row in rows)
+    swept = [row for row in rows if powers[tuple(row[name] for name in line)] > 1]
+    if not swept and any(row["variant"] for row in rows):
+        yield "ap_by_variant", draw_variants(rows)
+    else:
+        yield "ap_against_power", draw_lines(rows, "power_dbm", "ap_0.7", line)
     top = max(row["power_dbm"] for row in rows)
     timed = [
         row | {"link_ms": row["airtime_ms"] + row["control_ms"]}
@@ -89,16 +99,17 @@ def _synthetic_figures(tables: dict[str, list[Row]]) -> Named:
         ("synthetic_heterogeneity", "entropy_bits", "Synthetic set, K = 4, 10 dBm"),
     ):
         yield name, draw_lines(tables[name], x, "aircomp_mse", title=title)
+    header = ("M", "Median", "95th percentile", "All solutions, mean")
     cells = [
-        [f"{row['subcarriers']}", f"{row['enumerated_p95']:.0f}", f"{row['solutions_mean']:.2e}"]
+        [
+            f"{row['subcarriers']}",
+            f"{row['enumerated_median']:.0f}",
+            f"{'≥ ' * (row['stopped_share'] > 0.05)}{row['enumerated_p95']:.0f}",
+            f"{row['solutions_mean']:.2e}",
+        ]
         for row in tables["table1"]
     ]
-    yield (
-        "table1",
-        draw_table(
-            ("M", "Enumerated, 95th percentile", "All solutions, mean"), cells, "Algorithm 2, K = 4"
-        ),
-    )
+    yield "table1", draw_table(header, cells, "Solutions that Algorithm 2 enumerates, K = 4")
 
 
 def _perception_figures(against_power: list[Row], latency: list[Row]) -> Named:

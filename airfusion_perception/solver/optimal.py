@@ -87,7 +87,7 @@ def _search(
     stop: NDArray,
     use: NDArray,
 ) -> tuple[bool, float, int]:
-    """Look for a pairing below `best`. Returns if none is left, the objective, and the nodes charged.
+    """Look for a pairing below `best`. Returns if none is left, its objective, and the work.
 
     `use` [K, M] becomes how often, of late, the bound's pairings put an agent on a subcarrier.
     """

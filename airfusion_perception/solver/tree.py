@@ -11,13 +11,10 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-TOLERANCE = 1e-11  # relative: a pairing has to be this much better to count
+from airfusion_perception.solver.level import BOUND, LOAD, next_child, open_level
 
-# What is kept for each open subcarrier of a level. Whole numbers:
-_SUBCARRIER, _GROUP_END, _GROUP_NEED, _NEED, _TRIED = range(5)
-# and real ones. _BEFORE sums the costs of earlier items, and _LATER the cheapest completion of
-# later groups. _IF_PAID and _IF_UNPAID are what each choice adds to the Lagrangian bound.
-_BEFORE, _COST, _LATER, _IF_PAID, _IF_UNPAID, _LOAD, _BOUND = range(7)
+TOLERANCE = 1e-11  # relative: a pairing has to be this much better to count
+_MARGIN = 1e-13  # with no weight left open the bound is an identity, which rounding must not break
 
 
 @numba.njit(cache=True, nogil=True)
@@ -46,7 +43,7 @@ def search_tree(
     order, items = np.arange(agents), np.zeros(agents, np.int64)
     # Of the agents above a level: the heaviest load, the weighted load, and the weight left over
     heaviest, credit, open_weight = np.zeros(agents + 1), np.zeros(agents + 1), np.ones(agents + 1)
-    scratch, least = np.zeros((4, 2 * size), np.int64), np.zeros((2 * size, size))
+    scratch, least = np.zeros((3, 2 * size), np.int64), np.zeros((2 * size, size))
 
     target, depth, item, entering = best * (1 - TOLERANCE), 0, 0, True
     while depth >= 0:
@@ -63,7 +60,7 @@ def search_tree(
                 item = items[depth] - 1
                 continue
             k, item = order[depth], 0
-            items[depth] = _open_level(
+            items[depth] = open_level(
                 sparsity[k],
                 cost[k],
                 by_cost[k],
@@ -76,32 +73,27 @@ def search_tree(
                 scratch,
                 least,
             )
-            real[depth, 0, _BOUND] += bound - credit[depth]
+            real[depth, 0, BOUND] += bound - credit[depth]
         if item < 0 or heaviest[depth] >= target:
             depth -= 1
             item = items[depth] - 1
             continue
 
-        # With no weight left open the bound is an identity; the margin keeps rounding from cutting.
-        allowed = open_weight[depth] * target + 1e-13
-        item, budget = _next_child(
+        allowed = open_weight[depth] * target + _MARGIN
+        item, budget = next_child(
             whole[depth], real[depth], paid[depth], item, items[depth], target, allowed, budget
         )
         if budget < 0:
             return False, best
         if item < 0:
             continue
-        k, load = order[depth], real[depth, item, _LOAD]
+        k, load = order[depth], real[depth, item, LOAD]
         item -= 1
-        heaviest[depth + 1], open_weight[depth + 1] = (
-            max(heaviest[depth], load),
-            open_weight[depth] - weights[k],
-        )
+        heaviest[depth + 1] = max(heaviest[depth], load)
+        open_weight[depth + 1] = open_weight[depth] - weights[k]
         credit[depth + 1] = credit[depth] + weights[k] * load
-        if (
-            real[depth, item + 1, _BOUND] - weights[k] * load
-            > open_weight[depth + 1] * target + 1e-13
-        ):
+        left_to_bear = real[depth, item + 1, BOUND] - weights[k] * load
+        if left_to_bear > open_weight[depth + 1] * target + _MARGIN:
             continue
         _split(sparsity[k], paid[depth], voxel_group, subcarrier_group, depth, scratch[0])
         if depth + 1 < agents:
@@ -148,108 +140,6 @@ def _choose_agent(
             tightest, pick = tightness, place
     order[depth], order[pick] = order[pick], order[depth]
     return True
-
-
-@numba.njit(cache=True, inline="always")
-def _open_level(
-    member: NDArray,
-    cost: NDArray,
-    by_cost: NDArray,
-    reduced: NDArray,
-    voxel_group: NDArray,
-    subcarrier_group: NDArray,
-    paid: NDArray,
-    whole: NDArray,
-    real: NDArray,
-    scratch: NDArray,
-    least: NDArray,
-) -> int:
-    """List the subcarriers about which the agent has a choice, by group and then by cost."""
-    size = len(cost)
-    need, held, cursor = scratch[0], scratch[1], scratch[2]
-    groups = voxel_group.max() + 1
-    for group in range(groups):
-        need[group] = held[group] = 0
-        for m in range(size):
-            least[2 * group, m] = least[2 * group + 1, m] = np.inf
-    for v in range(size):
-        group = voxel_group[v]
-        need[group] += member[v]
-        held[group] += 1
-        half = 2 * group + member[v]
-        for m in range(size):
-            least[half, m] = min(least[half, m], reduced[v, m])
-    items = 0
-    for group in range(groups):
-        cursor[group] = items
-        items += held[group] if 0 < need[group] < held[group] else 0
-    load = bound = 0.0
-    for m in by_cost:
-        group = subcarrier_group[m]
-        floor = min(least[2 * group, m], least[2 * group + 1, m])
-        bound += floor
-        if not 0 < need[group] < held[group]:
-            paid[m] = need[group] > 0
-            load += paid[m] * cost[m]
-            continue
-        i = cursor[group]
-        cursor[group] += 1
-        whole[i, _SUBCARRIER], whole[i, _GROUP_NEED], real[i, _COST] = m, need[group], cost[m]
-        real[i, _IF_PAID], real[i, _IF_UNPAID] = (
-            least[2 * group + 1, m] - floor,
-            least[2 * group, m] - floor,
-        )
-    for i in range(items):
-        whole[i, _GROUP_END] = cursor[subcarrier_group[whole[i, _SUBCARRIER]]]
-        real[i + 1, _BEFORE] = real[i, _BEFORE] + real[i, _COST]
-    later = 0.0
-    for i in range(items - 1, -1, -1):
-        real[i, _LATER] = later
-        if i == 0 or whole[i - 1, _GROUP_END] == i:
-            later += real[i + whole[i, _GROUP_NEED], _BEFORE] - real[i, _BEFORE]
-    whole[0, _NEED], whole[0, _TRIED] = whole[0, _GROUP_NEED], 0
-    real[0, _LOAD], real[0, _BOUND] = load, bound
-    return items
-
-
-@numba.njit(cache=True, inline="always")
-def _next_child(
-    whole: NDArray,
-    real: NDArray,
-    paid: NDArray,
-    item: int,
-    items: int,
-    target: float,
-    allowed: float,
-    budget: int,
-) -> tuple[int, int]:
-    """Go on from `item` to the next full choice within the bounds: `items`, or -1 if none."""
-    while 0 <= item < items and budget >= 0:
-        tried = whole[item, _TRIED]
-        if tried == 2:
-            item -= 1
-            continue
-        budget -= 1
-        whole[item, _TRIED] = tried + 1
-        pay = (real[item, _IF_PAID] <= real[item, _IF_UNPAID]) == (tried == 0)
-        need, end = whole[item, _NEED] - pay, whole[item, _GROUP_END]
-        if need < 0 or item + 1 + need > end:
-            continue
-        load = real[item, _LOAD] + pay * real[item, _COST]
-        bound = real[item, _BOUND] + real[item, _IF_PAID if pay else _IF_UNPAID]
-        cheapest_rest = (
-            real[item + 1 + need, _BEFORE] - real[item + 1, _BEFORE] + real[item, _LATER]
-        )
-        if load + cheapest_rest >= target or bound > allowed:
-            continue
-        paid[whole[item, _SUBCARRIER]] = pay
-        item += 1
-        whole[item, _NEED], whole[item, _TRIED] = (
-            whole[item, _GROUP_NEED] if item == end else need,
-            0,
-        )
-        real[item, _LOAD], real[item, _BOUND] = load, bound
-    return item, budget
 
 
 @numba.njit(cache=True, inline="always")

@@ -1,0 +1,117 @@
+"""One level of the tree: the sets of subcarriers that one agent may pay for.
+
+A level's items are the subcarriers about which the agent has a choice. They live in two tables,
+`whole` [M + 1, 5] and `real` [M + 1, 7], so that the search allocates nothing.
+"""
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+# The columns of `whole`
+_SUBCARRIER, _GROUP_END, _GROUP_NEED, _NEED, _TRIED = range(5)
+# and of `real`. _BEFORE sums the costs of earlier items, and _LATER the cheapest completion of
+# later groups. _IF_PAID and _IF_UNPAID are what each choice adds to the Lagrangian bound.
+_BEFORE, _COST, _LATER, _IF_PAID, _IF_UNPAID, LOAD, BOUND = range(7)
+
+
+@numba.njit(cache=True, inline="always")
+def open_level(
+    member: NDArray,
+    cost: NDArray,
+    by_cost: NDArray,
+    reduced: NDArray,
+    voxel_group: NDArray,
+    subcarrier_group: NDArray,
+    paid: NDArray,
+    whole: NDArray,
+    real: NDArray,
+    scratch: NDArray,
+    least: NDArray,
+) -> int:
+    """List the subcarriers about which the agent has a choice, by group and then by cost."""
+    size = len(cost)
+    need, held, cursor = scratch[0], scratch[1], scratch[2]
+    groups = voxel_group.max() + 1
+    for group in range(groups):
+        need[group] = held[group] = 0
+        for m in range(size):
+            least[2 * group, m] = least[2 * group + 1, m] = np.inf
+    for v in range(size):
+        group = voxel_group[v]
+        need[group] += member[v]
+        held[group] += 1
+        half = 2 * group + member[v]
+        for m in range(size):
+            least[half, m] = min(least[half, m], reduced[v, m])
+    items = 0
+    for group in range(groups):
+        cursor[group] = items
+        items += held[group] if 0 < need[group] < held[group] else 0
+    load = bound = 0.0
+    for m in by_cost:
+        group = subcarrier_group[m]
+        floor = min(least[2 * group, m], least[2 * group + 1, m])
+        bound += floor
+        if not 0 < need[group] < held[group]:
+            paid[m] = need[group] > 0
+            load += paid[m] * cost[m]
+            continue
+        i = cursor[group]
+        cursor[group] += 1
+        whole[i, _SUBCARRIER], whole[i, _GROUP_NEED], real[i, _COST] = m, need[group], cost[m]
+        real[i, _IF_PAID], real[i, _IF_UNPAID] = (
+            least[2 * group + 1, m] - floor,
+            least[2 * group, m] - floor,
+        )
+    for i in range(items):
+        whole[i, _GROUP_END] = cursor[subcarrier_group[whole[i, _SUBCARRIER]]]
+        real[i + 1, _BEFORE] = real[i, _BEFORE] + real[i, _COST]
+    later = 0.0
+    for i in range(items - 1, -1, -1):
+        real[i, _LATER] = later
+        if i == 0 or whole[i - 1, _GROUP_END] == i:
+            later += real[i + whole[i, _GROUP_NEED], _BEFORE] - real[i, _BEFORE]
+    whole[0, _NEED], whole[0, _TRIED] = whole[0, _GROUP_NEED], 0
+    real[0, LOAD], real[0, BOUND] = load, bound
+    return items
+
+
+@numba.njit(cache=True, inline="always")
+def next_child(
+    whole: NDArray,
+    real: NDArray,
+    paid: NDArray,
+    item: int,
+    items: int,
+    target: float,
+    allowed: float,
+    budget: int,
+) -> tuple[int, int]:
+    """Go on from `item` to the next full choice within the bounds: `items`, or -1 if none."""
+    while 0 <= item < items and budget >= 0:
+        tried = whole[item, _TRIED]
+        if tried == 2:
+            item -= 1
+            continue
+        budget -= 1
+        whole[item, _TRIED] = tried + 1
+        pay = (real[item, _IF_PAID] <= real[item, _IF_UNPAID]) == (tried == 0)
+        need, end = whole[item, _NEED] - pay, whole[item, _GROUP_END]
+        if need < 0 or item + 1 + need > end:
+            continue
+        load = real[item, LOAD] + pay * real[item, _COST]
+        bound = real[item, BOUND] + real[item, _IF_PAID if pay else _IF_UNPAID]
+        cheapest_rest = (
+            real[item + 1 + need, _BEFORE] - real[item + 1, _BEFORE] + real[item, _LATER]
+        )
+        if load + cheapest_rest >= target or bound > allowed:
+            continue
+        paid[whole[item, _SUBCARRIER]] = pay
+        item += 1
+        whole[item, _NEED], whole[item, _TRIED] = (
+            whole[item, _GROUP_NEED] if item == end else need,
+            0,
+        )
+        real[item, LOAD], real[item, BOUND] = load, bound
+    return item, budget
