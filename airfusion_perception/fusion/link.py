@@ -17,7 +17,7 @@ Scheme = Literal[
     "digital", "digital_sparse", "late", "perfect", "ego_only",
 ]  # fmt: skip
 PoolingName = Literal["mean", "count_mean", "max", "sqrt", "geometric", "weighted"]
-DEFAULT_BUDGET_MS = 2.5
+DEFAULT_BUDGET_MS = 2.0
 
 
 class LinkSettings(Settings):
@@ -27,7 +27,7 @@ class LinkSettings(Settings):
     spare_subcarriers: int = Field(default=2, ge=0)
     iq: bool = True
     selection: bool = True
-    threshold: float = Field(default=0.5, ge=0, le=1)
+    threshold: float = Field(default=0.3, ge=0, le=1)
     airtime_budget_ms: float | None = Field(default=None, ge=0, le=1e9)
     admission: bool = True
     admission_snr_db: Decibels = -13.0

@@ -43,6 +43,17 @@ class Grid(Settings):
     def cells(self) -> int:
         return self.width * self.height
 
+    def around(self, cell: NDArray, margin: int, step: int) -> tuple["Grid", NDArray]:
+        """The columns within `margin` of these cells, in whole `step`s, and the cells in them."""
+        row, column = np.divmod(cell, self.width)
+        first = max(int(column.min()) - margin, 0) // step * step
+        last = min(-(-(int(column.max()) + 1 + margin) // step) * step, self.width)
+        x_min, y_min, z_min, _, y_max, z_max = self.range_m
+        low, high = x_min + first * self.voxel_m, x_min + last * self.voxel_m
+        return self.replace(range_m=(low, y_min, z_min, high, y_max, z_max)), row * (
+            last - first
+        ) + column - first
+
     def centres(self, cell: NDArray) -> NDArray:
         """The (x, y) of the centres of cells, [N, 2]."""
         row, column = np.divmod(cell, self.width)

@@ -23,17 +23,20 @@ class Backbone(nn.Module):
         self.stages, self.ups = nn.ModuleList(), nn.ModuleList()
         self.stride = stages[0].stride  # of the output
         self.deepest_stride = 1
+        self.reach = 0  # how many cells away an input can change an output, at most
         self.width = sum(stage.up_width for stage in stages)
         for stage in stages:
             layers = conv_layer(inputs, stage.width, stage.stride)
             for _ in range(stage.layers):
                 layers += conv_layer(stage.width, stage.width)
             self.stages.append(nn.Sequential(*layers))
+            self.reach += self.deepest_stride * (1 + stage.stride * stage.layers)
             self.deepest_stride *= stage.stride
             factor = self.deepest_stride // self.stride
             up = nn.ConvTranspose2d(stage.width, stage.up_width, factor, factor, bias=False)
             self.ups.append(nn.Sequential(*_activated(up)))
             inputs = stage.width
+        self.reach += self.deepest_stride
 
     def forward(self, maps: torch.Tensor) -> torch.Tensor:
         joined = []

@@ -130,6 +130,12 @@ class Detector(nn.Module):
         """One frame's boxes, best first."""
         if len(rows[0]) == 0:
             return Detections(np.empty((0, 7)), np.empty(0))
+        if isinstance(self.head, DenseHead):
+            # It knows no absolute position, so the empty ends of the map can go. The margin keeps
+            # the new border from touching any output that a voxel touches.
+            step = 8 * self.backbone.deepest_stride
+            grid, cell = grid.around(rows[0], 2 * self.backbone.reach, step)
+            rows = cell, rows[1]
         proposals = self.propose([rows], grid)[0]
         (index,) = torch.nonzero(
             proposals[:, 0].sigmoid() > self.config.score_threshold, as_tuple=True

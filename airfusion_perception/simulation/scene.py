@@ -31,6 +31,7 @@ class SimulationSettings(Settings):
     max_agents: int = Field(default=5, ge=1, le=8)
     rings: tuple[Literal[32, 64], ...] = Field(default=(32, 64), min_length=1)
     roadside_share: float = Field(default=0.3, ge=0, le=1)
+    even_length_share: float = Field(default=0.4, ge=0, le=1)  # other cars are near 4.65 m
     encoding: Literal["ascii", "binary"] = "binary"
 
     @model_validator(mode="after")
@@ -53,7 +54,7 @@ def record_scene(settings: SimulationSettings, number: int) -> Iterator[Recordin
     times_s = np.arange(settings.frames_per_scene) * FRAME_PERIOD_MS / 1000
     agents = int(rng.integers(settings.min_agents, settings.max_agents + 1))
     roadside = agents > 1 and rng.random() < settings.roadside_share
-    land, vehicles = _draw_street(rng, times_s, agents - roadside)
+    land, vehicles = _draw_street(rng, times_s, agents - roadside, settings.even_length_share)
     scenery = draw_scenery(rng, land)
     lidar = Lidar(int(rng.choice(settings.rings)))
     mast = _draw_mast(rng, land, lidar) if roadside else None
@@ -77,12 +78,12 @@ def record_scene(settings: SimulationSettings, number: int) -> Iterator[Recordin
 
 
 def _draw_street(
-    rng: np.random.Generator, times_s: NDArray, connected: int
+    rng: np.random.Generator, times_s: NDArray, connected: int, even_length_share: float
 ) -> tuple[Land, list[Vehicle]]:
     """A street whose first `connected` vehicles carry a LiDAR, spread out within radio range."""
     while True:
         land = Land(rng)
-        vehicles = draw_traffic(rng, land, times_s)
+        vehicles = draw_traffic(rng, land, times_s, even_length_share)
         chosen: dict[int, NDArray] = {}
         for i in rng.permutation(len(vehicles)).tolist():
             spot = vehicles[i].place(0)[:2]

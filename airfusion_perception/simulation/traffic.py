@@ -28,7 +28,9 @@ class Vehicle:
         return np.array([x, y, heading + self.yaw])
 
 
-def draw_traffic(rng: np.random.Generator, land: Land, times_s: NDArray) -> list[Vehicle]:
+def draw_traffic(
+    rng: np.random.Generator, land: Land, times_s: NDArray, even_length_share: float
+) -> list[Vehicle]:
     """Vehicles round the origin that do not touch each other at any of `times_s`."""
     reach_m, count = rng.uniform(35, 75), rng.uniform(14, 48)
     lanes = sum(road.lanes for road in land.roads)
@@ -37,7 +39,7 @@ def draw_traffic(rng: np.random.Generator, land: Land, times_s: NDArray) -> list
         vehicle
         for road in land.roads
         for lane in range(road.lanes)
-        for vehicle in _fill_lane(rng, land, road, lane, reach_m, gap_m)
+        for vehicle in _fill_lane(rng, land, road, lane, reach_m, gap_m, even_length_share)
     ]
     main = land.roads[0]
     for _ in range(rng.integers(2, 6)):
@@ -45,7 +47,9 @@ def draw_traffic(rng: np.random.Generator, land: Land, times_s: NDArray) -> list
         along, across = rng.uniform(-1, 1, 2) * [spread_m, main.half_width_m - 1.2]
         yaw = rng.uniform(-np.pi, np.pi) if len(land.roads) > 1 else rng.normal(0, 0.25)
         if len(land.roads) > 1 or abs(across - main.median_at) > main.median_m / 2 + 1.5:
-            vehicles.append(Vehicle(*draw_vehicle(rng), main, along, across, yaw, 0.0))
+            vehicles.append(
+                Vehicle(*draw_vehicle(rng, even_length_share), main, along, across, yaw, 0.0)
+            )
     for time_s in times_s:
         places = np.array([vehicle.place(time_s) for vehicle in vehicles]).reshape(-1, 3)
         sizes = np.array([vehicle.size for vehicle in vehicles]).reshape(-1, 3) + 0.4
@@ -55,7 +59,13 @@ def draw_traffic(rng: np.random.Generator, land: Land, times_s: NDArray) -> list
 
 
 def _fill_lane(
-    rng: np.random.Generator, land: Land, road: Road, lane: int, reach_m: float, gap_m: float
+    rng: np.random.Generator,
+    land: Land,
+    road: Road,
+    lane: int,
+    reach_m: float,
+    gap_m: float,
+    even_length_share: float,
 ) -> Iterator[Vehicle]:
     forward = lane >= road.lanes // 2
     main = land.roads[0]
@@ -63,7 +73,7 @@ def _fill_lane(
     speed = 0.0 if waits else rng.uniform(3, 14) * (1 if forward else -1)
     along = -reach_m + rng.uniform(0, gap_m)
     while along < reach_m:
-        size, mesh = draw_vehicle(rng)
+        size, mesh = draw_vehicle(rng, even_length_share)
         along += size[0] / 2
         across = road.lane_at(lane) + rng.normal(0, 0.2)
         if road is main or abs(along) > main.half_width_m + 3:

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from airfusion_perception.simulation.mesh import Mesh, block, join, loft
 
 
-def draw_vehicle(rng: np.random.Generator) -> tuple[NDArray, Mesh]:
+def draw_vehicle(rng: np.random.Generator, even_length_share: float) -> tuple[NDArray, Mesh]:
     """The labelled size (length, width, height), and a body that is a little smaller."""
     kind = rng.random()
     if kind < 0.015:
@@ -15,7 +15,7 @@ def draw_vehicle(rng: np.random.Generator) -> tuple[NDArray, Mesh]:
     if kind < 0.06:
         size = rng.uniform([4.4, 1.9, 1.9], [6.0, 2.3, 2.6])
         return size, _car(rng, size, bonnet=rng.uniform(0.04, 0.18), boot=0.0)
-    length = rng.uniform(3.6, 5.4) if rng.random() < 0.4 else rng.normal(4.65, 0.3)
+    length = rng.uniform(3.6, 5.4) if rng.random() < even_length_share else rng.normal(4.65, 0.3)
     width = np.clip(2.0 + 0.16 * (length - 4.5) + rng.normal(0, 0.09), 1.7, 2.3)
     height = rng.uniform(1.28, 1.68) if rng.random() < 0.85 else rng.uniform(1.68, 1.92)
     saloon = rng.random() < (0.7 if length > 4.4 and height < 1.68 else 0.15)

@@ -4,7 +4,7 @@ channel:
   csi_error_db: -14
   phase_error_deg: 15
 link:
-  threshold: 0.3
+  airtime_budget_ms: 2.5
   admission_snr_db: -6
 train:
   steps: 14000

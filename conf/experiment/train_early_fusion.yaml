@@ -4,9 +4,11 @@ defaults:
   - override /model: opencood
 
 scheme: perfect
+dataset:
+  truth_range_m: [-40, -24, -3, 40, 24, 1]
 model:
   grid:
-    range_m: [-51.2, -40, -3, 51.2, 40, 1]
+    range_m: [-40, -24, -3, 40, 24, 1]
   features: 32
   map_width: 32
   stages:
@@ -14,7 +16,8 @@ model:
     - {width: 64, layers: 2, up_width: 32}
 train:
   merge_clouds: true
-  steps: 700
+  steps: 2500
+  validate_every: 2500
   batch_size: 1
   crop_m: null  # its encoder reads absolute coordinates
   crops_per_frame: 1

@@ -7,7 +7,7 @@ checkpoint: paper
 scheme: greedy
 train:
   freeze_encoder: true
-  steps: 800
+  steps: 1000
   learning_rate: 0.002
-  power_dbm: [-25, 5]
+  power_dbm: [-27, -7]
   perfect_share: 0.1

@@ -64,6 +64,17 @@ def test_folding_the_batch_norms_changes_nothing(pillars):
     )
 
 
+def test_leaving_out_the_empty_ends_of_the_map_changes_no_box(pillars, monkeypatch):
+    model, radio, wide = open_checkpoint("compact").for_inference(), make_radio("perfect"), Grid()
+    voxels = as_voxels(pillars, *model.encode(pillars))
+    cell, values = model.receive(model.fuse(voxels, radio, make_occasion(voxels)), radio)
+    rows = cell // GRID.width * wide.width + cell % GRID.width + 301, values
+    cropped = model.detect(rows, wide)
+    monkeypatch.setattr(Grid, "around", lambda grid, cell, *_: (grid, cell))
+    assert len(cropped.boxes) > 5
+    assert cropped.boxes == pytest.approx(model.detect(rows, wide).boxes, abs=1e-4)
+
+
 def test_a_dead_link_leaves_the_ego_exactly_as_if_alone(pillars):
     model = open_checkpoint("compact").for_inference()
     alone, dead, good = (
