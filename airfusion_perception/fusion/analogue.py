@@ -55,11 +55,14 @@ def send_over_air(
     slot = np.searchsorted(cell, sent.cell)
     total = pooling.combine(shares, sent.on_device(slot), len(cell))
     sparsity = _sparsity(sent, cell)
-    if naive:  # every sender transmits on every voxel, with a zero where it sees nothing
-        row = sent.on_device(np.searchsorted(senders, sent.agent) * len(cell) + slot)
-        shares = shares.new_zeros(len(senders) * len(cell), width).index_copy(0, row, shares)
+    if naive:
         sparsity[senders] = True
     mu, sigma = statistics.mu_sigma(pooling.transform)
+    if residual is None and link.power_control == "nominal" and not link.symbol_level:
+        shares = shares[:0]  # nothing then depends on the single symbols
+    elif naive:  # every sender transmits on every voxel, with a zero where it sees nothing
+        row = sent.on_device(np.searchsorted(senders, sent.agent) * len(cell) + slot)
+        shares = shares.new_zeros(len(senders) * len(cell), width).index_copy(0, row, shares)
     normalised = (shares - mu) / sigma
     plan = make_plan(sparsity, interval, state, radio, _energy(normalised, radio))
 

@@ -52,7 +52,7 @@ class Pooling:
             return total.scatter_reduce(
                 0, slot[:, None].expand_as(rows), rows, "amax", include_self=False
             )
-        return total.index_add(0, slot, rows)
+        return total.index_add_(0, slot, rows)
 
     def after(self, total: torch.Tensor, count: torch.Tensor, agents: int) -> torch.Tensor:
         """`count` [V] is each voxel's participants, and `agents` is the paper's K."""

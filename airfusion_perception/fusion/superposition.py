@@ -49,7 +49,7 @@ def air_error(
     deviation = np.where(snr > 0, snr, np.inf) ** -0.5
     generator = torch.Generator(device).manual_seed(seed.child("noise").integer())
     error = torch.randn(len(snr), width, generator=generator, device=device).to(features.dtype)
-    error = error * torch.as_tensor(deviation[:, None], dtype=features.dtype, device=device)
+    error *= torch.as_tensor(deviation[:, None], dtype=features.dtype, device=device)
     if residual is None:
         return error
     symbols = modulate(features, iq)
