@@ -10,7 +10,7 @@ from airfusion_perception.solver.tree import TOLERANCE, search_tree
 
 _FIRST_NODES = 2000  # most blocks are settled by then, with no Lagrangian bound
 _GROWTH = 6
-_SPLIT_NODES = 120_000  # a search that takes longer is split in two
+_SPLIT_NODES = 120_000  # a longer search is split in two; large blocks get 7 M^3 instead
 _TOO_DEAR = 2.0  # in units of the incumbent
 _STEPS = 4  # subgradient steps in the first round
 
@@ -49,12 +49,12 @@ def _branch(
     on whether one agent pays for one such subcarrier. Each half is the same problem with other
     costs, which leave the loads in that half as they are and make the other half too dear.
     """
-    best, halves = 1.0, [cost]
+    best, halves, patience = 1.0, [cost], max(_SPLIT_NODES, 7 * cost.shape[1] ** 3)
     while halves:
         part = halves.pop()
         use = np.zeros(cost.shape)
         proven, best, spent = _search(
-            sparsity, part, chosen, best, min(budget, _SPLIT_NODES), stop, use
+            sparsity, part, chosen, best, min(budget, patience), stop, use
         )
         budget -= spent
         if proven:
