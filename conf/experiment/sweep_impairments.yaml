@@ -3,6 +3,7 @@
 defaults:
   - override /dataset: unseen
 
+frames: 90
 sweep:
   variants:
     - ""
