@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from airfusion_perception.fusion.fuse import Fusion
+from airfusion_perception.fusion.fuse import Fusion, Pooled
 
 Rows = tuple[NDArray, torch.Tensor]
 TRUST_FROM_DB, TRUST_FULL_DB = -16.0, -10.0
@@ -13,6 +13,21 @@ TRUST_FROM_DB, TRUST_FULL_DB = -16.0, -10.0
 
 def _mlp(inputs: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(nn.Linear(inputs, 48), nn.ReLU(inplace=True), nn.Linear(48, outputs))
+
+
+def _apply(network: nn.Module, inputs: torch.Tensor, pooled: Pooled) -> torch.Tensor:
+    """Naive AirComp also delivers voxels that nobody occupies. Only their noise may reach the map.
+
+    An empty cell of the map is 0 and not the network's answer to zero features, so that answer
+    is taken off. Otherwise naive AirComp would lose AP even with no noise.
+    """
+    rows = network(inputs)
+    if pooled.count.all():
+        return rows
+    empty = torch.as_tensor(np.flatnonzero(pooled.count == 0), device=inputs.device)
+    silent = inputs[empty]
+    silent[:, : pooled.values.shape[1]] = 0
+    return rows.index_add(0, empty, network(silent), alpha=-1)
 
 
 class AwareReceiver(nn.Module):
@@ -36,7 +51,8 @@ class AwareReceiver(nn.Module):
         signal = 1 / (1 + 1 / (snr * count**2))
         side = own.on_device(np.column_stack([signal, np.sqrt(1 - signal), np.log(count), trust]))
         inputs = torch.cat([heard.values * side[:, :1].sqrt(), side[:, :3]], dim=1)
-        rows = torch.cat([self.own(own.values), self.received(inputs) * side[:, 3:]])
+        received = _apply(self.received, inputs, heard) * side[:, 3:]
+        rows = torch.cat([self.own(own.values), received])
         return np.r_[own.cell, heard.cell], rows
 
 
@@ -49,4 +65,4 @@ class PooledReceiver(nn.Module):
 
     def forward(self, fusion: Fusion, snr_aware: bool) -> Rows:
         pooled = fusion.pooled()
-        return pooled.cell, self.narrow(pooled.values)
+        return pooled.cell, _apply(self.narrow, pooled.values, pooled)

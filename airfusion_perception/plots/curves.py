@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from airfusion_perception.plots.style import new_figure, plain, scheme_style, series_style
 
@@ -36,11 +37,14 @@ def draw_lines(
             series[", ".join(_NAMES.get(n, "{}").format(row[n]) for n in shown)].append(row)
     figure = new_figure(6.4, 4.2 + 0.2 * len(series) / 2)
     axes = figure.subplots()
-    by_scheme = len({line[0]["scheme"] for line in series.values()}) == len(series)
+    schemes = [line[0]["scheme"] for line in series.values()]
     for number, (label, line) in enumerate(series.items()):
         line.sort(key=lambda row: row[x])
         scheme = line[0]["scheme"]
-        style = scheme_style(scheme) if by_scheme else series_style(number)
+        style = scheme_style(scheme)
+        if schemes.count(scheme) > 1:  # its lines differ in marker, and in colour if it is alone
+            colour = {"color": style["color"]} if len(set(schemes)) > 1 else {}
+            style = series_style(schemes[:number].count(scheme)) | colour
         if scheme in _NO_RADIO:
             style["marker"] = ""
             axes.axhline(line[0][y], label=plain(label), linewidth=1, **style)
@@ -58,6 +62,13 @@ def draw_lines(
             if name in _LOGARITHMIC and drawn
         }
     )
+    low, high = axes.get_ylim()
+    if y == "ap_0.7":  # a narrower axis would blow noise up into a trend
+        axes.set_ylim(min(low, high - 0.1), high + max(0.1 - high + low, 0) / 10)
+    if axes.get_xscale() == "log":
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.3)
     if series:
         long = max(map(len, series)) > 40

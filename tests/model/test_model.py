@@ -75,6 +75,16 @@ def test_leaving_out_the_empty_ends_of_the_map_changes_no_box(pillars, monkeypat
     assert cropped.boxes == pytest.approx(model.detect(rows, wide).boxes, abs=1e-4)
 
 
+@pytest.mark.parametrize("name", ["compact", "paper"])
+def test_naive_aircomp_without_noise_is_perfect_even_on_empty_voxels(pillars, name):
+    model = open_checkpoint(name).for_inference()
+    voxels = as_voxels(pillars, *model.encode(pillars))
+    occasion = replace(make_occasion(voxels), grid_cells=GRID.cells)
+    radios = make_radio("naive", 250, waiver="none"), make_radio("perfect")
+    rows = [model.receive(model.fuse(voxels, radio, occasion), radio) for radio in radios]
+    torch.testing.assert_close(*model.propose(rows, GRID), atol=1e-3, rtol=1e-3)
+
+
 def test_a_dead_link_leaves_the_ego_exactly_as_if_alone(pillars):
     model = open_checkpoint("compact").for_inference()
     alone, dead, good = (
