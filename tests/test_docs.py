@@ -22,7 +22,7 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.rel
 
 
 def commands(text):
-    for name, rest in COMMAND.findall(text.replace("\\\n", " ")):
+    for name, rest in COMMAND.findall(re.sub(r"<[\w ]+>", "x", text.replace("\\\n", " "))):
         yield [name, *shlex.split(rest, comments=True)]
 
 

@@ -42,7 +42,8 @@ class DenseHead(nn.Module):
         self.stride = stride
         self.hidden = nn.Linear(inputs, 64)
         self.out = nn.Linear(64, 9)
-        nn.init.normal_(self.out.weight, std=0.01)
+        if not self.out.weight.is_meta:  # there it would import torch's compiler, for a second
+            nn.init.normal_(self.out.weight, std=0.01)
         self.out.bias.data = torch.tensor([_RARE] + [0.0] * 8)
 
     def forward(self, maps: torch.Tensor) -> torch.Tensor:
