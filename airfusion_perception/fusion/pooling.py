@@ -73,5 +73,5 @@ class Pooling:
 
 
 def norm_for(snr: float) -> int:
-    """The highest p at which a feature of a quarter of the usual size stays above the noise."""
-    return max((p for p in NORMS if 16.0**p <= snr), default=NORMS[0])
+    """The highest p at which a feature a tenth as large as the largest stays above the noise."""
+    return max((p for p in NORMS if 100.0**p <= snr), default=NORMS[0])

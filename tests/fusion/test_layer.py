@@ -35,7 +35,7 @@ def test_a_strong_link_gives_the_pooling(pooling, scheme):
     layer = AirFusion(290, scheme, pooling, weights=WEIGHTS, bits=16)
     layer.calibrate(maps)
     p_norm = pooling == "max" and scheme in ("naive", "optimal")
-    expected = maps.norm(16, dim=0) if p_norm else by_definition(maps, pooling)
+    expected = maps.norm(8, dim=0) if p_norm else by_definition(maps, pooling)
     torch.testing.assert_close(layer(maps, [3])[0], expected, atol=1e-3, rtol=0)
 
 

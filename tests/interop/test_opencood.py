@@ -208,7 +208,8 @@ def test_f_cooper_trains_through_our_layer(split):
     for model.fusion_net in (AirFusion(scheme="perfect", pooling="max"), their_fusion):
         outputs.append(model(batch)["psm"])
     torch.testing.assert_close(*outputs)
-    assert (over_the_air - outputs[1]).norm() < 0.1 * outputs[1].norm()  # the 16-norm's excess
+    # Over the air it is an 8-norm, which for three agents is at most this far above the maximum.
+    assert (over_the_air - outputs[1]).norm() < (3 ** (1 / 8) - 1) * outputs[1].norm()
 
 
 @needs("spconv")
