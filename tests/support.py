@@ -1,6 +1,7 @@
 import importlib.util
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -77,15 +78,24 @@ def run_two_ranks(script, *words):
     assert done.returncode == 0, done.stderr[-3000:]
 
 
-def stop_when(command, ready, signal):
+def _heed_ctrl_c():
+    """A shell's background jobs ignore it, and pass that on to their children."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def stop_when(command, ready, how):
     """Start a command, send it a signal once `ready()` holds, and return its code and errors."""
     process = subprocess.Popen(
-        command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True
+        command,
+        stderr=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        text=True,
+        preexec_fn=_heed_ctrl_c,
     )
     deadline = time.monotonic() + 200
     while not ready() and process.poll() is None and time.monotonic() < deadline:
         time.sleep(0.005)
-    process.send_signal(signal)
+    process.send_signal(how)
     try:
         errors = process.communicate(timeout=60)[1]
     finally:

@@ -153,7 +153,7 @@ def test_view_exports_without_a_display(data, tmp_path, monkeypatch):
 
     for name in ("DISPLAY", "WAYLAND_DISPLAY"):
         monkeypatch.delenv(name, raising=False)
-    assert main(["view", *data, "export=true", f"output_dir={tmp_path}"]) == 0
+    assert main(["view", *data[:2], "export=true", f"output_dir={tmp_path}"]) == 0
     cloud = open3d.io.read_point_cloud(str(tmp_path / "frame.ply"))
     assert len(cloud.points) > 50_000
     assert len(np.unique(cloud.colors, axis=0)) == 5  # three agents, and two kinds of box
@@ -167,7 +167,7 @@ def test_view_opens_a_window(data, tmp_path):
         "sys.exit(main(sys.argv[1:]))"
     )
     subprocess.run(
-        ["xvfb-run", "-a", tool("view")[0], "-c", script, "view", *data],
+        ["xvfb-run", "-a", tool("view")[0], "-c", script, "view", *data[:2]],
         cwd=tmp_path,
         check=True,
         timeout=200,
