@@ -83,8 +83,8 @@ def draw_variants(rows: Sequence[Row]) -> Figure:
     axes = figure.subplots()
     for scheme in dict.fromkeys(row["scheme"] for row in rows):
         own = [row for row in rows if row["scheme"] == scheme and row["ap_0.7"] is not None]
-        style = scheme_style(scheme) | {"linestyle": ""}
-        style["marker"] = style["marker"] or "*"
+        style = scheme_style(scheme)
+        style.update(linestyle="", marker=style["marker"] or "*")
         axes.plot(
             [row["ap_0.7"] for row in own],
             [variants.index(row["variant"]) for row in own],
