@@ -14,7 +14,7 @@ from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.ranks import join_ranks
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, HelperErrors
-from airfusion_perception.data.index import FrameKey
+from airfusion_perception.data.index import FrameKey, spread_frames
 from airfusion_perception.evaluation.points import Evaluator, Point
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.training.loop import BEST, LAST, STATE, train
@@ -103,9 +103,5 @@ def _split(dataset: Dataset, settings: Train) -> tuple[list[FrameKey], Dataset, 
         log.warning(
             "There is no validate split, so validation uses training frames. Set validation.root."
         )
-        return keys, dataset, _spread(keys, wanted.frames)
-    return keys, held_out, _spread(held_out.keys, wanted.frames)
-
-
-def _spread(keys: list[FrameKey], count: int) -> list[FrameKey]:
-    return keys[:: max(len(keys) // count, 1)][:count]
+        return keys, dataset, spread_frames(keys, wanted.frames)
+    return keys, held_out, spread_frames(held_out.keys, wanted.frames)

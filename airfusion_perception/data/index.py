@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -97,6 +98,11 @@ def list_frames(scenarios: dict[str, Scenario], ego: str) -> list[FrameKey]:
         for vehicle in (scenario.vehicles[:1] if ego == "first" else scenario.vehicles)
         if ego in ("first", "each", vehicle)
     ]
+
+
+def spread_frames(keys: Sequence[FrameKey], count: int) -> list[FrameKey]:
+    """At most `count` of the frames, evenly spaced."""
+    return list(keys[:: max(len(keys) // max(count, 1), 1)][:count])
 
 
 def _names(folder: Path) -> list[str]:

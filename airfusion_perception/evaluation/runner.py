@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.ranks import Ranks
-from airfusion_perception.data.index import FrameKey
+from airfusion_perception.data.index import FrameKey, spread_frames
 from airfusion_perception.evaluation.journal import Entry, Journal
 from airfusion_perception.evaluation.metrics import Tally, make_record
 from airfusion_perception.evaluation.points import Evaluator, Loaded, Point, Result
@@ -51,7 +51,7 @@ class Run:
             run = replace(
                 self, evaluator=replace(self.evaluator, ever_occupied=self._ever_occupied(workers))
             )
-        spread = self.keys[:: max(len(self.keys) // max(self.pictures, 1), 1)][: self.pictures]
+        spread = spread_frames(self.keys, self.pictures)
         before = (len(self.keys) - len(todo)) // ranks.count
         frames = self._load(share, workers)
         for loaded in tqdm(

@@ -81,9 +81,7 @@ def send_over_air(
         total = total * sent.on_device(snr > 0)[:, None]
 
     heard = np.unique(offered.agent)
-    feedback = (
-        0 if naive else sum(control.cell_list_bits(offered.cell[offered.agent == k]) for k in heard)
-    )
+    feedback = 0 if naive else control.feedback_bits(offered.agent, offered.cell)
     report = LinkReport(
         airtime_ms=radio.airtime_ms(len(interval) * radio.block_symbols(width)),
         control_ms=radio.control_ms(

@@ -51,8 +51,7 @@ def send_digitally(
     cell = occasion.unwaived(radio, offered.cell)
     if radio.scheme == "digital_sparse":
         turn = sending_order(offered, np.ones(len(offered.cell), bool))
-        lists = (offered.cell[offered.agent == k] for k in np.flatnonzero(items))
-        side_bits = sum(map(control.cell_list_bits, lists))
+        side_bits = control.feedback_bits(offered.agent, offered.cell)
     else:
         turn, items, side_bits = np.searchsorted(cell, offered.cell), (items > 0) * len(cell), 0
     budget_ms = radio.link.budget_ms(offered.score is not None and not radio.sends_empty_voxels)

@@ -37,6 +37,11 @@ def cell_list_bits(cells: NDArray) -> int:
     )
 
 
+def feedback_bits(agent: NDArray, cell: NDArray) -> int:
+    """The cell lists of all agents that have one, from rows ordered by agent and then by cell."""
+    return sum(cell_list_bits(cell[agent == k]) for k in np.unique(agent))
+
+
 def pairing_bits(
     patterns: NDArray, per_block: NDArray, subcarriers: int, dealt: bool, in_order: bool
 ) -> int:
