@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.common.settings import Settings
@@ -14,11 +15,14 @@ from airfusion_perception.data.frames import FRAME_PERIOD_MS
 from airfusion_perception.geometry.poses import pose_matrix, transform_points
 from airfusion_perception.simulation.land import Land
 from airfusion_perception.simulation.lidar import Lidar, RayCaster
+from airfusion_perception.simulation.manoeuvres import add_manoeuvres
 from airfusion_perception.simulation.scenery import draw_scenery
 from airfusion_perception.simulation.traffic import Vehicle, draw_traffic
+from airfusion_perception.simulation.vehicles import draw_vehicle
 
 MOUNT_M = np.array([-0.5, 0.0, 1.9])
 FIRST_ID = 1000
+_EXTRAS = ("manoeuvre_share",)
 
 
 class SimulationSettings(Settings):
@@ -33,6 +37,12 @@ class SimulationSettings(Settings):
     roadside_share: float = Field(default=0.3, ge=0, le=1)
     even_length_share: float = Field(default=0.4, ge=0, le=1)  # other cars are near 4.65 m
     encoding: Literal["ascii", "binary"] = "binary"
+    manoeuvre_share: float = Field(default=0.0, ge=0, le=1)
+
+    @model_serializer(mode="wrap")
+    def _without_unused(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Caches and stopped runs are found by these values, so an extra that is off is silent."""
+        return {name: value for name, value in dump(self).items() if value or name not in _EXTRAS}
 
     @model_validator(mode="after")
     def _check_agents(self) -> Self:
@@ -54,7 +64,7 @@ def record_scene(settings: SimulationSettings, number: int) -> Iterator[Recordin
     times_s = np.arange(settings.frames_per_scene) * FRAME_PERIOD_MS / 1000
     agents = int(rng.integers(settings.min_agents, settings.max_agents + 1))
     roadside = agents > 1 and rng.random() < settings.roadside_share
-    land, vehicles = _draw_street(rng, times_s, agents - roadside, settings.even_length_share)
+    land, vehicles = _draw_street(rng, times_s, agents - roadside, settings)
     scenery = draw_scenery(rng, land)
     lidar = Lidar(int(rng.choice(settings.rings)))
     mast = _draw_mast(rng, land, lidar) if roadside else None
@@ -70,7 +80,7 @@ def record_scene(settings: SimulationSettings, number: int) -> Iterator[Recordin
         for agent, (device, pose) in (sensors | ({-1: mast} if mast else {})).items():
             cloud, seen = caster.scan(rng, device, pose_matrix(pose))
             labels = {
-                FIRST_ID + i: _label(vehicles[i], poses[i])
+                FIRST_ID + i: _label(vehicles[i], poses[i], time_s)
                 for i in seen.tolist()
                 if i < len(vehicles) and FIRST_ID + i != agent
             }
@@ -78,12 +88,17 @@ def record_scene(settings: SimulationSettings, number: int) -> Iterator[Recordin
 
 
 def _draw_street(
-    rng: np.random.Generator, times_s: NDArray, connected: int, even_length_share: float
+    rng: np.random.Generator, times_s: NDArray, connected: int, settings: SimulationSettings
 ) -> tuple[Land, list[Vehicle]]:
     """A street whose first `connected` vehicles carry a LiDAR, spread out within radio range."""
     while True:
         land = Land(rng)
-        vehicles = draw_traffic(rng, land, times_s, even_length_share)
+        vehicles = draw_traffic(rng, land, times_s, settings.even_length_share)
+        if settings.manoeuvre_share:
+            draw_body = partial(draw_vehicle, even_length_share=settings.even_length_share)
+            vehicles = add_manoeuvres(
+                rng, land, vehicles, times_s[-1], settings.manoeuvre_share, draw_body
+            )
         chosen: dict[int, NDArray] = {}
         for i in rng.permutation(len(vehicles)).tolist():
             spot = vehicles[i].place(0)[:2]
@@ -107,11 +122,11 @@ def _draw_mast(rng: np.random.Generator, land: Land, lidar: Lidar) -> tuple[Lida
     return device, np.array([x[0], y[0], z, 0, rng.uniform(-180, 180), 0])
 
 
-def _label(vehicle: Vehicle, pose: NDArray) -> dict[str, Any]:
+def _label(vehicle: Vehicle, pose: NDArray, time_s: float) -> dict[str, Any]:
     return {
         "angle": pose[3:].tolist(),
         "center": [0.0, 0.0, float(vehicle.size[2] / 2)],
         "extent": (vehicle.size / 2).tolist(),
         "location": pose[:3].tolist(),
-        "speed": float(abs(vehicle.speed) * 3.6),
+        "speed": vehicle.speed_m_s(time_s) * 3.6,
     }

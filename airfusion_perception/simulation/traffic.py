@@ -11,9 +11,22 @@ from airfusion_perception.simulation.land import Land, Road
 from airfusion_perception.simulation.mesh import Mesh
 from airfusion_perception.simulation.vehicles import draw_vehicle
 
+MARGIN_M = 0.4  # the least room between two vehicles
+
+
+@dataclass(frozen=True)
+class Track:
+    """Where a vehicle is, and how fast, at closely spaced times."""
+
+    times_s: NDArray  # [T]
+    places: NDArray  # [3, T] as x, y and yaw
+    speeds_m_s: NDArray  # [T]
+
 
 @dataclass(frozen=True)
 class Vehicle:
+    """It keeps its lane and its speed, unless it has a track."""
+
     size: NDArray
     mesh: Mesh
     road: Road
@@ -21,9 +34,17 @@ class Vehicle:
     across: float
     yaw: float  # relative to the road
     speed: float  # m/s along the road, signed
+    track: Track | None = None
 
-    def place(self, time_s: float) -> NDArray:
-        """x, y and yaw."""
+    def speed_m_s(self, time_s: float) -> float:
+        if self.track:
+            return float(np.interp(time_s, self.track.times_s, self.track.speeds_m_s))
+        return float(abs(self.speed))
+
+    def place(self, time_s: float | NDArray) -> NDArray:
+        """x, y and yaw: [3], or [3, T] for several times."""
+        if self.track:
+            return np.array([np.interp(time_s, self.track.times_s, p) for p in self.track.places])
         x, y, heading = self.road.place(self.along + self.speed * time_s, self.across)
         return np.array([x, y, heading + self.yaw])
 
@@ -52,7 +73,7 @@ def draw_traffic(
             )
     for time_s in times_s:
         places = np.array([vehicle.place(time_s) for vehicle in vehicles]).reshape(-1, 3)
-        sizes = np.array([vehicle.size for vehicle in vehicles]).reshape(-1, 3) + 0.4
+        sizes = np.array([vehicle.size for vehicle in vehicles]).reshape(-1, 3) + MARGIN_M
         boxes = np.column_stack([places[:, :2], np.zeros(len(places)), sizes, places[:, 2]])
         vehicles = [vehicles[i] for i in suppress(boxes, -np.arange(len(boxes)), 0.0)]
     return vehicles
