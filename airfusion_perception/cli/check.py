@@ -1,5 +1,7 @@
 """`airfusion check`."""
 
+from functools import partial
+
 from tqdm import tqdm
 
 from airfusion_perception.cli.config import Invocation
@@ -7,36 +9,50 @@ from airfusion_perception.cli.resources import open_dataset
 from airfusion_perception.cli.schema import Check
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.prefetch import prefetch
-from airfusion_perception.data.check import check_file, check_layout, expected_files
+from airfusion_perception.data.annotation import remark_sentences
+from airfusion_perception.data.check import check_layout, check_recording, recordings_of
+from airfusion_perception.data.survey import survey
 
 _NOTES_LISTED = 20
 
 
 def run(call: Invocation) -> None:
-    dataset = open_dataset(call.settings(Check).dataset)
+    dataset = open_dataset(call.settings(Check).dataset.replace(strict=False))
     scenarios = dataset.scenarios.values()
-    files = [path for scenario in scenarios for path in expected_files(scenario)]
-    findings = [finding for scenario in scenarios for finding in check_layout(scenario)]
-    findings += filter(
-        None, tqdm(prefetch(check_file, files, 2), "Checking", len(files), unit="file")
-    )
+    recordings = [recording for scenario in scenarios for recording in recordings_of(scenario)]
+    findings = [f for scenario in scenarios for f in check_layout(scenario, dataset.settings.ego)]
+    checked = prefetch(partial(check_recording, dataset), recordings, 2)
+    for found in tqdm(checked, "Checking", len(recordings), unit="cloud"):
+        findings += found
     problems, notes = (
-        [f.message for f in findings if f.is_problem == kind] for kind in (True, False)
+        list(dict.fromkeys(str(f) for f in findings if f.kind == kind))
+        for kind in ("problem", "note")
     )
+    warnings = remark_sentences(f.remark for f in findings if f.kind == "warning")
+    try:
+        warnings += survey(dataset, dataset.keys, thorough=True)
+    except InputError:
+        if not problems:  # or the file that stopped it is listed among them
+            raise
 
-    agents, vehicles = (
-        sum(len(getattr(s, name)) for s in scenarios) for name in ("agents", "vehicles")
+    agents, roadside = (
+        sum(len(getattr(s, name)) for s in scenarios) for name in ("agents", "roadside")
     )
+    files = len({path for recording in recordings for path in (recording.cloud, recording.label)})
     print(
         f"{len(scenarios)} scenarios, {sum(len(s.timestamps) for s in scenarios)} frames, "
-        f"{agents} agents ({agents - vehicles} roadside), {len(files)} files"
+        f"{agents} agents ({roadside} roadside), {files} files"
     )
     for message in notes[:_NOTES_LISTED]:
         print(f"note: {message}")
     if len(notes) > _NOTES_LISTED:
         print(f"note: and {len(notes) - _NOTES_LISTED} more")
+    for message in warnings:
+        print(f"warning: {message}")
     for message in problems:
         print(f"problem: {message}")
     if problems:
         raise InputError(f"{len(problems)} problem(s) found.")
-    print("No problems.")
+    print(
+        f"Every file can be read, with {len(warnings)} warning(s)." if warnings else "No problems."
+    )

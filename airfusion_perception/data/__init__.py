@@ -1,4 +1,4 @@
-"""OPV2V-format data sets: their index, clouds, labels and frames."""
+"""Data sets: their formats, index, clouds, labels and frames."""
 
 from airfusion_perception.data.cloud import read_cloud
 

@@ -1,42 +1,62 @@
 """A walk over every file of a data set."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Literal
 
 from airfusion_perception.common.errors import InputError
-from airfusion_perception.data.annotation import read_annotation
-from airfusion_perception.data.cloud import read_cloud_with_remark
-from airfusion_perception.data.index import Scenario
+from airfusion_perception.data.annotation import Remark
+from airfusion_perception.data.dataset import Dataset
+from airfusion_perception.data.index import Recording, Scenario
 
 
 @dataclass(frozen=True)
 class Finding:
-    message: str
-    is_problem: bool  # a run would skip or refuse the file; otherwise it only deserves a note
+    """A run would skip or refuse a `problem`, warn of a `warning`, and not mention a `note`."""
+
+    kind: Literal["problem", "warning", "note"]
+    remark: Remark
+
+    def __str__(self) -> str:
+        return ": ".join(filter(None, (self.remark.path, self.remark.text)))
 
 
-def expected_files(scenario: Scenario) -> Iterator[Path]:
-    for timestamp in scenario.timestamps:
-        for agent in scenario.agents:
-            yield from (scenario.path(agent, timestamp, kind) for kind in ("yaml", "pcd"))
+def recordings_of(scenario: Scenario) -> list[Recording]:
+    """Those that are part of a frame."""
+    return list(
+        dict.fromkeys(r for instant in scenario.instants.values() for r in instant.values())
+    )
 
 
-def check_layout(scenario: Scenario) -> Iterator[Finding]:
-    if not scenario.vehicles:
-        yield Finding(f"{scenario.folder}: it has only roadside units, so it has no ego", True)
+def check_layout(scenario: Scenario, ego: str) -> Iterator[Finding]:
+    if not scenario.vehicles and ego in ("first", "each"):
+        text = "it has only roadside units, so it has no ego without dataset.ego=roadside"
+        yield Finding("problem", Remark(str(scenario.folder), text))
     for stray in scenario.strays:
-        yield Finding(f"{stray}: it is no frame, and is ignored", False)
+        yield Finding("note", Remark(str(stray), "it is no frame, and is ignored"))
 
 
-def check_file(path: Path) -> Finding | None:
-    try:
-        if path.suffix.lower() == ".pcd":
-            cloud, remark = read_cloud_with_remark(path)
-            remark = remark if len(cloud) else "it has no points"
-        else:
-            flat = (read_annotation(path).sizes[:, :2] == 0).any()
-            remark = "it has a box of zero area, which no detection can match" if flat else ""
-    except InputError as error:
-        return Finding(str(error), True)
-    return Finding(f"{path}: {remark}", False) if remark else None
+def check_recording(dataset: Dataset, recording: Recording) -> list[Finding]:
+    findings = []
+    checks: tuple[Callable[[Dataset, Recording], Iterator[Finding]], ...] = (_label, _cloud)
+    for check in checks:
+        try:
+            findings += list(check(dataset, recording))
+        except InputError as error:
+            findings.append(Finding("problem", Remark("", str(error))))
+    return findings
+
+
+def _label(dataset: Dataset, recording: Recording) -> Iterator[Finding]:
+    label = dataset.labels(recording)
+    yield from (Finding("warning", remark) for remark in label.remarks)
+    if (label.sizes[:, :2] == 0).any():
+        text = "it has a box of zero area, which no detection can match"
+        yield Finding("note", Remark(str(recording.label), text))
+
+
+def _cloud(dataset: Dataset, recording: Recording) -> Iterator[Finding]:
+    cloud, remarks = dataset.clouds(recording)
+    yield from (Finding("warning", remark) for remark in remarks)
+    if not len(cloud):
+        yield Finding("note", Remark(str(recording.cloud), "it has no points"))

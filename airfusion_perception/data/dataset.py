@@ -1,132 +1,224 @@
 """A data set on disk, read frame by frame."""
 
-import logging
+from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field
 
-from airfusion_perception.common.errors import DamagedFileError
+from airfusion_perception.common.errors import DamagedFileError, InputError
 from airfusion_perception.common.seeds import Seed
-from airfusion_perception.common.settings import Settings
-from airfusion_perception.data.annotation import Annotation, read_annotation
-from airfusion_perception.data.cache import Recent, read_cloud_cached
-from airfusion_perception.data.cloud import read_cloud_with_remark
-from airfusion_perception.data.frames import FRAME_PERIOD_MS, Agent, Frame
-from airfusion_perception.data.index import MAX_AGENTS, FrameKey, find_scenarios, list_frames
-from airfusion_perception.geometry.grid import Range
+from airfusion_perception.data.annotation import Annotation, Remark
+from airfusion_perception.data.cache import Recent
+from airfusion_perception.data.clouds import Clouds
+from airfusion_perception.data.formats import find_reader
+from airfusion_perception.data.frames import Agent, Frame, Scan
+from airfusion_perception.data.ground import ground_z_m
+from airfusion_perception.data.index import (
+    FRAME_PERIOD_MS,
+    FrameKey,
+    Recording,
+    list_frames,
+    spread_frames,
+)
+from airfusion_perception.data.motion import Sighting, moved
+from airfusion_perception.data.reader import Reader
+from airfusion_perception.data.settings import SENSOR_HEIGHT_M, DatasetSettings, HelperErrors
 from airfusion_perception.geometry.poses import pose_matrix
 
-log = logging.getLogger(__name__)
-
-
-class HelperErrors(Settings):
-    """What is wrong with the helpers' data. Each is drawn afresh per frame and helper."""
-
-    pose_error_m: float = Field(default=0.0, ge=0, le=100)  # standard deviation in x and in y
-    heading_error_deg: float = Field(default=0.0, ge=0, le=180)  # standard deviation
-    delay_ms: float = Field(
-        default=0.0, ge=0, le=5000
-    )  # uniform up to this, rounded to whole frames
-
-    def helper_errors(self) -> "HelperErrors":
-        return HelperErrors(**{name: getattr(self, name) for name in HelperErrors.model_fields})
-
-
-class DatasetSettings(HelperErrors):
-    root: str | None = None
-    split: str | None = None
-    ego: str = "first"
-    max_agents: int = Field(default=5, ge=1, le=MAX_AGENTS)
-    radio_range_m: float = Field(default=70.0, ge=0)
-    truth_range_m: Range = (-140.0, -40.0, -3.0, 140.0, 40.0, 1.0)
-    label_frame: Literal["world", "sensor"] = "world"
-    strict: bool = False
-    cache_dir: str | None = None
+__all__ = ["Dataset", "DatasetSettings", "HelperErrors", "Reading"]
+_NO_ERRORS = HelperErrors()
 
 
 @dataclass(frozen=True)
 class Reading:
+    """A frame, and the damaged files that were left out of it."""
+
     frame: Frame | None  # None if the ego is unreadable
     skipped: tuple[DamagedFileError, ...]
 
 
 class Dataset:
-    def __init__(self, root: Path, settings: DatasetSettings, remembered_labels: int = 256) -> None:
-        self.settings = settings
-        self.scenarios = find_scenarios(root, settings.split)
-        self.keys = list_frames(self.scenarios, settings.ego)
-        agents = max(len(scenario.agents) for scenario in self.scenarios.values())
-        # Enough for each file to be parsed once, with every ego, delay and frame being loaded.
-        instants = 4 + round(settings.delay_ms / FRAME_PERIOD_MS)
-        self._clouds = Recent(self._read_cloud, agents * instants)
-        self._labels = Recent(self._read_annotation, max(remembered_labels, agents * instants))
-        self._remarks: set[str] = set()
+    """The frames under `root`, in the format that `settings.format` names.
 
-    def read(self, key: FrameKey, seed: Seed, errors: HelperErrors | None = None) -> Reading:
-        """The ego, and the first helpers in range whose files can be read."""
-        scenario = self.scenarios[key.scenario]
+    Opening it lists the frames in `keys`, and `read` loads one. Several threads may read at once.
+    The labels of the last `remembered_labels` recordings stay in memory.
+    """
+
+    def __init__(self, root: Path, settings: DatasetSettings, remembered_labels: int = 256) -> None:
+        reader = find_reader(settings.format)(root, settings)
+        self.root, self.scenarios = root, reader.scenarios
+        self.keys = list_frames(self.scenarios, settings.ego)
+        self._read_with(reader, remembered_labels)
+
+    def _read_with(self, reader: Reader, remembered_labels: int) -> None:
+        self.reader, self.settings, self.clouds = reader, reader.settings, Clouds(reader)
+        self.labels = Recent(reader.read_annotation, remembered_labels)
+        self._mast_heights = Recent(self._mast_height_m, 1024)
+
+    def changed(self, **settings: object) -> "Dataset":
+        """The same list of frames, read with other settings."""
+        other, reader = copy(self), copy(self.reader)
+        reader.settings = self.settings.replace(**settings)
+        other._read_with(reader, 0)
+        return other
+
+    def read(
+        self, key: FrameKey, seed: Seed, errors: HelperErrors | None = None, history: int = 0
+    ) -> Reading:
+        """The ego, and the first helpers in range whose files can be read.
+
+        `errors` stands in for those of the settings, and is drawn from `seed`. Each agent comes
+        with up to `history` of its earlier scans.
+        """
+        scenario, errors = self.scenarios[key.scenario], errors or self.settings
+        # Enough for each file to be parsed once, with every ego, delay and frame being loaded
+        instants = 4 + history + round((errors.delay_ms + errors.fixed_delay_ms) / FRAME_PERIOD_MS)
+        for recent in (self.clouds, self.labels):
+            recent.reserve(instants * len(scenario.agents))
         agents: list[Agent] = []
+        remarks: list[Remark] = []
         skipped: list[DamagedFileError] = []
         for name in [key.ego, *(other for other in scenario.agents if other != key.ego)]:
             try:
-                label = self._labels(scenario.path(name, key.timestamp, "yaml"))
-                if not agents:
-                    cloud = self._clouds(scenario.path(name, key.timestamp, "pcd"))
-                    agents.append(Agent(name, label, cloud, np.eye(4)))
-                elif self._in_range(label, agents[0].annotation):
-                    rng = seed.rng("helper", name)
-                    agents.append(self._helper(key, name, agents[0], errors or self.settings, rng))
+                recording = self._recording(key, name)
+                if not agents or self._in_range(self.labels(recording), agents[0].annotation):
+                    own_errors = errors if agents else _NO_ERRORS
+                    agent, noted = self._agent(key, recording, own_errors, seed, history)
+                    agents.append(agent)
+                    remarks += noted
             except DamagedFileError as error:
                 if self.settings.strict:
                     raise
                 skipped.append(error)
             if len(agents) in (0, self.settings.max_agents):
                 break
-        return Reading(Frame(key, tuple(agents)) if agents else None, tuple(skipped))
+        if not agents:
+            return Reading(None, tuple(skipped))
+        rule, right_handed = self.reader.corners_in_height, self.settings.right_handed
+        frame = Frame(key, tuple(agents), rule, right_handed, tuple(remarks))
+        return Reading(frame, tuple(skipped))
+
+    def later(self, frame: Frame, later_ms: float) -> Frame:
+        """`frame` with its labelled vehicles where they are `later_ms` on.
+
+        The clouds and the ego's frame stay, so this is the truth for a result that comes late.
+        """
+        if not later_ms:
+            return frame
+        others, ids_last = list(self._sightings(frame, later_ms)), self.reader.ids_last
+        agents = (
+            replace(agent, annotation=moved(agent.annotation, others, later_ms, ids_last))
+            for agent in frame.agents
+        )
+        return replace(frame, agents=tuple(agents))
+
+    def validation_split(self) -> tuple[Path, str | None] | None:
+        """The `root` and `split` of the frames to validate on, if the data set has them."""
+        return self.reader.validation_split()
+
+    def require_labels(self) -> None:
+        """Refuse a data set with a scenario that nobody labelled, as it would teach "no cars"."""
+        for name, scenario in self.scenarios.items():
+            with suppress(DamagedFileError):
+                instant = scenario.instants[scenario.timestamps[0]].values()
+                if not any(self.labels(recording).labelled for recording in instant):
+                    raise InputError(
+                        f"The scenario {name} in {self.root} has no labels, so it cannot be "
+                        "trained on. Label it, or move it away."
+                    )
+
+    def _recording(self, key: FrameKey, agent: str) -> Recording:
+        scenario = self.scenarios[key.scenario]
+        if agent not in scenario.instants[key.timestamp]:
+            path = scenario.folder / agent / key.timestamp
+            raise DamagedFileError(path, "the agent recorded nothing near this time")
+        return scenario.instants[key.timestamp][agent]
 
     def _in_range(self, helper: Annotation, ego: Annotation) -> bool:
         offset = helper.lidar_pose[:2, 3] - ego.lidar_pose[:2, 3]
         return bool(np.hypot(*offset) <= self.settings.radio_range_m)
 
-    def _helper(
-        self, key: FrameKey, name: str, ego: Agent, errors: HelperErrors, rng: np.random.Generator
-    ) -> Agent:
-        scenario = self.scenarios[key.scenario]
-        late = round(rng.random() * errors.delay_ms / FRAME_PERIOD_MS)
-        recorded = scenario.timestamps[max(scenario.timestamps.index(key.timestamp) - late, 0)]
-        dx, dy, turn = rng.standard_normal(3) * [
-            *[errors.pose_error_m] * 2,
-            errors.heading_error_deg,
-        ]
-        pose = self._labels(scenario.path(name, recorded, "yaml")).lidar_pose
-        believed = pose @ pose_matrix([dx, dy, 0, 0, turn, 0])
-        return Agent(
-            name,
-            self._labels(scenario.path(name, key.timestamp, "yaml")),
-            self._clouds(scenario.path(name, recorded, "pcd")),
-            np.linalg.inv(ego.annotation.lidar_pose) @ believed,
-        )
+    def _agent(
+        self, key: FrameKey, now: Recording, errors: HelperErrors, seed: Seed, history: int
+    ) -> tuple[Agent, tuple[Remark, ...]]:
+        scenario, ego = self.scenarios[key.scenario], self._recording(key, key.ego)
+        label, lift_m = self.labels(now), self._lift_m(key, now)
+        from_world = np.linalg.inv(_lowered(self.labels(ego).lidar_pose, self._lift_m(key, ego)))
 
-    def _read_annotation(self, path: Path) -> Annotation:
-        label = read_annotation(path)
-        if self.settings.label_frame == "sensor":
-            return replace(label, poses=label.lidar_pose @ label.poses)
-        return label
+        def scan(recording: Recording, rng: np.random.Generator) -> Scan:
+            pose = self.reader.fixed_pose(now, label)
+            pose = self.labels(recording).lidar_pose if pose is None else pose
+            believed = _lowered(pose, lift_m) @ _pose_error(errors, rng)
+            cloud = self.clouds(recording)[0]
+            return Scan(
+                cloud + np.array([0, 0, lift_m, 0], np.float32) if lift_m else cloud,
+                np.eye(4) if recording is ego else from_world @ believed,
+                ego.time_ms - recording.time_ms,
+            )
 
-    def _read_cloud(self, path: Path) -> NDArray:
-        folder = self.settings.cache_dir
-        read = (
-            partial(read_cloud_cached, Path(folder).expanduser())
-            if folder
-            else read_cloud_with_remark
+        rng = seed.rng("helper", now.agent)
+        sent = scenario.delayed(now, errors.fixed_delay_ms + rng.random() * errors.delay_ms)
+        newest, earlier = scan(sent, rng), []
+        for step, recording in enumerate(scenario.before(sent, history)):
+            with suppress(DamagedFileError):  # it is reported with the frame that it belongs to
+                earlier.append(scan(recording, seed.rng("helper", now.agent, "earlier", step)))
+        agent = Agent(
+            now.agent,
+            replace(label, lidar_pose=_lowered(label.lidar_pose, lift_m)),
+            newest.cloud,
+            newest.to_ego,
+            newest.age_ms,
+            tuple(earlier),
+            now.roadside,
+            lift_m,
         )
-        cloud, remark = read(path)
-        if remark and remark not in self._remarks:
-            self._remarks.add(remark)
-            log.warning("%s: %s. The same goes for other such clouds.", path, remark)
-        return cloud
+        return agent, label.remarks + self.clouds(sent)[1]
+
+    def _lift_m(self, key: FrameKey, recording: Recording) -> float:
+        """How far to raise a cloud for the road to be where the models expect it."""
+        if not recording.roadside:
+            return self.settings.sensor_height_m - SENSOR_HEIGHT_M
+        if recording.agent != key.ego:
+            return 0.0  # its pose takes its points to the ego's road
+        return self._mast_heights((key.scenario, key.ego)) - SENSOR_HEIGHT_M
+
+    def _mast_height_m(self, unit: tuple[str, str]) -> float:
+        """A roadside LiDAR's height over the road, from the first of its clouds that shows it."""
+        name, agent = unit
+        for recording in spread_frames(self.scenarios[name].tracks[agent], 8):
+            with suppress(DamagedFileError):
+                if (ground_m := ground_z_m(self.clouds(recording)[0])) is not None:
+                    return round(-ground_m, 2)
+        return SENSOR_HEIGHT_M
+
+    def _sightings(self, frame: Frame, later_ms: float) -> Iterator[Sighting]:
+        """The labels of the frames next to this one, and of those round the later time."""
+        key, scenario = frame.key, self.scenarios[frame.key.scenario]
+        stamps = scenario.ego_timestamps[key.ego]
+        times_ms = np.array([scenario.instants[stamp][key.ego].time_ms for stamp in stamps])
+        now = stamps.index(key.timestamp)
+        times_ms -= times_ms[now]
+        then = int(np.searchsorted(times_ms, later_ms))
+        for place in sorted({now - 1, now + 1, then - 2, then - 1, then} - {now}):
+            if 0 <= place < len(stamps) and times_ms[place]:
+                labels = []
+                for agent in frame.agents:
+                    with suppress(DamagedFileError):
+                        other = replace(key, timestamp=stamps[place])
+                        labels.append(self.labels(self._recording(other, agent.id)))
+                yield float(times_ms[place]), labels
+
+
+def _lowered(pose: NDArray, lift_m: float) -> NDArray:
+    """The pose of a sensor whose points were raised by `lift_m`."""
+    return pose @ pose_matrix([0, 0, -lift_m, 0, 0, 0]) if lift_m else pose
+
+
+def _pose_error(errors: HelperErrors, rng: np.random.Generator) -> NDArray:
+    spread = [*[errors.pose_error_m] * 2, errors.heading_error_deg, errors.height_error_m]
+    dx, dy, turn_deg, dz = rng.standard_normal(4) * spread
+    return pose_matrix([dx, dy, dz, 0, turn_deg, 0])

@@ -6,25 +6,52 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.data.annotation import Annotation
-from airfusion_perception.data.index import FrameKey
-from airfusion_perception.geometry.boxes import upright_boxes, within
+from airfusion_perception.data.annotation import Annotation, Remark
+from airfusion_perception.data.index import FRAME_PERIOD_MS, FrameKey
+from airfusion_perception.geometry.boxes import corners_inside, upright_boxes, within
 
-FRAME_PERIOD_MS = 100.0
+__all__ = ["FRAME_PERIOD_MS", "Agent", "Frame", "Scan"]
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A cloud that an agent recorded earlier, with what the agent knows about it."""
+
+    cloud: NDArray  # [N, 4] in the sensor's frame of that time
+    to_ego: NDArray  # [4, 4], as the agent believes it, into the ego's frame of now
+    age_ms: float  # counted from the ego's cloud
 
 
 @dataclass(frozen=True)
 class Agent:
+    """A vehicle or roadside unit in one frame."""
+
     id: str
     annotation: Annotation  # true and on time, whatever errors the next two have
-    cloud: NDArray  # [N, 4] in the sensor's frame
+    cloud: NDArray  # [N, 4] in the sensor's frame, without the agent's own body
     to_ego: NDArray  # [4, 4], the transform that the agent believes in
+    age_ms: float = 0.0  # of the cloud; slightly negative if its LiDAR turned after the ego's
+    earlier: tuple[Scan, ...] = ()  # from before `cloud`, newest first
+    roadside: bool = False
+    lift_m: float = 0.0  # added to the file's z, to put the road where the models expect it
 
 
 @dataclass(frozen=True)
 class Frame:
+    """What is detected in and scored: the agents' clouds and labels of one instant.
+
+    Boxes are [N, 7] in the ego's sensor frame, with z raised by the ego's `lift_m`.
+    """
+
     key: FrameKey
     agents: tuple[Agent, ...]  # the ego first
+    corners_in_height: int = 8  # the format's rule for the range, as in `within`
+    right_handed: bool = False
+    remarks: tuple[Remark, ...] = ()
+
+    @property
+    def labelled(self) -> bool:
+        return any(agent.annotation.labelled for agent in self.agents)
 
     def first(self, agents: int) -> "Frame":
         return replace(self, agents=self.agents[:agents])
@@ -35,21 +62,46 @@ class Frame:
     def positions(self) -> NDArray:
         """Where the sensors truly are in the ego's frame, [K, 3]."""
         poses = np.stack([agent.annotation.lidar_pose for agent in self.agents])
-        return (self._from_world() @ poses)[:, :3, 3]
+        positions = (self._from_world() @ poses)[:, :3, 3]
+        positions[:, 2] += [agent.lift_m * agent.roadside for agent in self.agents]  # the mast
+        return positions
 
     def vehicles(self, view: NDArray | None = None) -> tuple[list[str], NDArray]:
         """Ids and boxes of all that any agent lists, in the ego's frame moved by `view`."""
-        labels = [agent.annotation for agent in self.agents]
-        rows: dict[str, int] = {}
-        for row, name in enumerate(name for label in labels for name in label.ids):
-            rows.setdefault(name, row)
-        poses = np.concatenate([label.poses for label in labels])[list(rows.values())]
-        sizes = np.concatenate([label.sizes for label in labels])[list(rows.values())]
-        transform = self._from_world() if view is None else view @ self._from_world()
-        return list(rows), upright_boxes(transform @ poses, sizes)
+        ids, boxes = self._listed(view)
+        rows = _first_rows(ids, range(len(ids)))
+        return [ids[row] for row in rows], boxes[rows]
+
+    def in_range(self, boxes: NDArray, range_m: Sequence[float]) -> NDArray:
+        """Which true or detected boxes are scored, by the data set's rule."""
+        return within(boxes, range_m, self.corners_in_height)
 
     def ground_truth(self, range_m: Sequence[float]) -> tuple[NDArray, int]:
-        """The boxes with all corners in range, and how many others that rule drops."""
-        _, boxes = self.vehicles()
-        inside = within(boxes, range_m)
-        return boxes[inside], int((~inside).sum())
+        """The boxes in range, and how many others that rule drops."""
+        ids, boxes = self._listed(None)
+        listed = np.arange(len(ids))
+        if self.corners_in_height < 8:
+            # Agents disagree a little about a real car. The first label that is near counts.
+            near = corners_inside(boxes, range_m).all(axis=2).sum(axis=1)
+            listed = listed[near >= self.corners_in_height]
+        boxes = boxes[_first_rows(ids, listed.tolist())]
+        boxes = boxes[self.in_range(boxes, range_m)]
+        return boxes, len(set(ids)) - len(boxes)
+
+    def as_stored(self, boxes: NDArray) -> NDArray:
+        """Boxes of this frame in the ego's LiDAR frame as the data set stores it."""
+        return boxes - np.array([0, 0, self.agents[0].lift_m, 0, 0, 0, 0], boxes.dtype)
+
+    def _listed(self, view: NDArray | None) -> tuple[list[str], NDArray]:
+        labels = [agent.annotation for agent in self.agents]
+        transform = self._from_world() if view is None else view @ self._from_world()
+        poses = transform @ np.concatenate([label.poses for label in labels])
+        boxes = upright_boxes(poses, np.concatenate([label.sizes for label in labels]))
+        return [name for label in labels for name in label.ids], boxes
+
+
+def _first_rows(ids: Sequence[str], rows: Sequence[int]) -> list[int]:
+    first: dict[str, int] = {}
+    for row in rows:
+        first.setdefault(ids[row], row)
+    return list(first.values())

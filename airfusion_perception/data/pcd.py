@@ -17,6 +17,7 @@ MAX_POINTS = 5_000_000
 MAX_BYTES = 2**29  # of the file, and of the table that it unpacks to
 _MAX_HEADER_BYTES = 2**16
 _DATA_LINE = re.compile(rb"(?:^|[\r\n])[ \t]*DATA[ \t]+(\w+)[ \t]*(\r\n|\n|\r|\Z)", re.IGNORECASE)
+_TEXT = re.compile(rb"(?=.*\d\s+[-\d].*\s[-\d])[-+.\deEnaifNAIF\s]{16,}", re.DOTALL)
 _TYPES = {"f4", "f8", "u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8"}
 
 
@@ -33,7 +34,10 @@ class _Header:
 
 
 def read_pcd(path: Path) -> dict[str, NDArray]:
-    """Each field's first value per point, by lower-case name. ASCII fields are float64."""
+    """Each field's first value per point, by lower-case name.
+
+    ASCII fields are float64, except for bytes, whose type tells their scale.
+    """
     content = as_utf8(read_bytes(path, MAX_BYTES))
     data_line = _DATA_LINE.search(content[:_MAX_HEADER_BYTES])
     if not data_line:
@@ -45,8 +49,25 @@ def read_pcd(path: Path) -> dict[str, NDArray]:
         raise DamagedFileError(path, f"its encoding '{encoding}' is none of {', '.join(readers)}")
     if header.points == 0:
         return {name: np.empty(0) for name in header.names}
-    columns = readers[encoding](path, header, memoryview(content)[data_line.end() :])
+    body = memoryview(content)[data_line.end() :]
+    columns = readers[_true_encoding(encoding, header, body)](path, header, body)
     return dict(zip(header.names, columns, strict=True))
+
+
+def _true_encoding(declared: str, header: _Header, body: memoryview) -> str:
+    """Converters and editors often leave the DATA line as it was."""
+    size = header.points * sum(header.widths)
+    if declared == "ascii" or _TEXT.fullmatch(bytes(body[:256])):
+        return "ascii"
+    packed, unpacked = _sizes(body)
+    if declared == "binary":
+        return "binary_compressed" if (8 + packed, unpacked) == (len(body), size) else declared
+    return "binary" if len(body) == size and unpacked != size else declared
+
+
+def _sizes(body: memoryview) -> tuple[int, int]:
+    """Of compressed data, and of what it unpacks to."""
+    return struct.unpack("<II", body[:8]) if len(body) >= 8 else (0, 0)
 
 
 def _parse_header(path: Path, text: str) -> _Header:
@@ -95,7 +116,11 @@ def _ascii(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
         raise DamagedFileError(path, f"point {rows + 1:,} is not {table.shape[1]} numbers")
     if rows < header.points:
         raise _cut_short(path, rows, header)
-    return [table[:, min(start, table.shape[1] - 1)] for start in np.cumsum(counts) - counts]
+    columns = [table[:, min(start, table.shape[1] - 1)] for start in np.cumsum(counts) - counts]
+    return [
+        column.astype(dtype) if dtype == np.uint8 and np.isin(column, range(256)).all() else column
+        for column, dtype in zip(columns, header.types, strict=True)
+    ]
 
 
 def _binary(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
@@ -111,14 +136,16 @@ def _binary(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
 
 def _compressed(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
     """LZF, with one field after the other."""
-    packed, unpacked = struct.unpack("<II", body[:8]) if len(body) >= 8 else (0, 0)
+    packed, unpacked = _sizes(body)
     if len(body) < 8 + packed:
         raise DamagedFileError(path, "it is cut short in its compressed data")
+    fits = unpacked == header.points * sum(header.widths)
     try:
-        fits = unpacked == header.points * sum(header.widths)
         content = lzf.decompress(bytes(body[8 : 8 + packed]), unpacked) if fits else None
     except ValueError:
         content = None
+    if fits and packed == unpacked and len(content or b"") != unpacked:
+        content = body[8 : 8 + packed]  # pypcd stores what LZF cannot shrink as it is
     if content is None or len(content) != unpacked:
         raise DamagedFileError(path, "its compressed data is corrupt")
     offsets = (np.cumsum(header.widths) - header.widths) * header.points

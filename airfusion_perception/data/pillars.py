@@ -11,8 +11,6 @@ from numpy.typing import NDArray
 from airfusion_perception.data.frames import Agent
 from airfusion_perception.geometry.grid import Grid
 
-OWN_BODY_M = (-1.95, 2.95, 1.1)  # x from, x to, and half the width, in the sensor's frame
-
 # (points [P, 4], grid, most points a pillar) -> cells [N] ascending, counts [N], points by pillar
 Voxeliser = Callable[[NDArray, Grid, int], tuple[NDArray, NDArray, NDArray]]
 
@@ -75,7 +73,7 @@ def join_pillars(frames: Sequence[Pillars]) -> Pillars:
 
 
 def points_in_grid(agent: Agent, grid: Grid) -> NDArray:
-    """The agent's points in the ego's frame and range, without its own body.
+    """The agent's points in the ego's frame and range.
 
     They come in a fixed scattered order. A scan goes ring by ring, so the first points of a
     full pillar would otherwise all be from its top.
@@ -97,8 +95,7 @@ def _move(cloud: NDArray, transform: NDArray, limits: NDArray) -> NDArray:
             yx * a + yy * b + yz * c + y0,
             zx * a + zy * b + zz * c + z0,
         )
-        own_body = OWN_BODY_M[0] <= a <= OWN_BODY_M[1] and abs(b) <= OWN_BODY_M[2]
-        if x_min < x < x_max and y_min < y < y_max and z_min < z < z_max and not own_body:
+        if x_min < x < x_max and y_min < y < y_max and z_min < z < z_max:
             moved[kept, 0], moved[kept, 1], moved[kept, 2], moved[kept, 3] = x, y, z, cloud[i, 3]
             kept += 1
     return moved[:kept]

@@ -29,16 +29,16 @@ _ALLOWED_TAG = re.compile(
 )
 
 
-def read_yaml(path: Path) -> tuple[Any, bool]:
-    """The content as dicts with lower-case keys, lists, text and None; and if its last line ends.
+def read_yaml(path: Path, keep_case: bool = False) -> tuple[Any, bool]:
+    """The content as dicts, lists, text and None; and if its last line ends.
 
-    NumPy's arrays and scalars become lists and numbers.
+    Keys are in lower case, unless `keep_case`. NumPy's arrays and scalars become lists and numbers.
     """
     # Only comments can hold a legacy code page's letters, so replacing them loses nothing.
     text = as_utf8(read_bytes(path, MAX_BYTES)).decode(errors="replace").rstrip("\x1a")
     text = text.replace("\xa0", " ")  # from a copy out of a web page
     try:
-        return _build(path, text), text.endswith(("\n", "\r"))
+        return _build(path, text, keep_case), text.endswith(("\n", "\r"))
     except yaml.YAMLError as error:
         if "maximum nesting depth" in str(error):  # the scanner reads ahead, and has its own limit
             raise _past_limits(path) from None
@@ -61,7 +61,7 @@ class _Node:
     depth: int = 0  # the levels below it
 
 
-def _build(path: Path, text: str) -> Any:
+def _build(path: Path, text: str, keep_case: bool) -> Any:
     """Build from the parser's events. That takes no recursion, and stops at a limit at once."""
     stack = [_Node()]
     anchored: dict[str | None, _Node] = {}
@@ -81,7 +81,8 @@ def _build(path: Path, text: str) -> Any:
         ):
             if kind is not yaml.AliasEvent:
                 node = stack.pop()
-                node.value = (_mapping if kind is yaml.MappingEndEvent else _sequence)(node)
+                is_mapping = kind is yaml.MappingEndEvent
+                node.value = _mapping(node, keep_case) if is_mapping else _sequence(node)
                 node.depth += 1
                 anchored[node.anchor] = node
             elif event.anchor in anchored:
@@ -130,8 +131,9 @@ def _sequence(node: _Node) -> Any:
     return node.value
 
 
-def _mapping(node: _Node) -> Any:
-    keys = [str(key).strip().lower() for key in node.value[::2]]
+def _mapping(node: _Node, keep_case: bool) -> Any:
+    keys = [str(key).strip() for key in node.value[::2]]
+    keys = keys if keep_case else [key.lower() for key in keys]
     mapping = dict(zip(keys, node.value[1::2], strict=True))
     merged = mapping.pop("<<", [])
     for defaults in merged if isinstance(merged, list) else [merged]:

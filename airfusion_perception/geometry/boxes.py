@@ -33,10 +33,33 @@ def corners(boxes: NDArray) -> NDArray:
     return np.dstack([np.tile(footprints(boxes), (1, 2, 1)), heights])
 
 
-def within(boxes: NDArray, limits: Sequence[float]) -> NDArray:
-    """Which boxes have all corners in (x_min, y_min, z_min, x_max, y_max, z_max)."""
+def box_from_corners(points: NDArray) -> tuple[NDArray, NDArray]:
+    """The pose [4, 4] and size [3] of a roughly upright box, from corners [8, 3] in any order.
+
+    The longer side of its floor is its length, and its front is where the first corner is.
+    """
+    lower = np.sort(np.argsort(points[:, 2], kind="stable")[:4])
+    floor, centre = points[lower], points.mean(axis=0)
+    _, beside, behind, opposite = floor[np.argsort(np.linalg.norm(floor - floor[0], axis=1))]
+    forward = (floor[0] - behind + beside - opposite) / 2
+    side = (beside - floor[0] + opposite - behind) / 2
+    edges = np.column_stack([forward, side, 2 * (centre - floor.mean(axis=0))])
+    size = np.linalg.norm(edges, axis=0)
+    pose = np.eye(4)
+    pose[:3, :3], pose[:3, 3] = np.where(size > 0, edges / size.clip(1e-300), np.eye(3)), centre
+    return pose, size
+
+
+def corners_inside(boxes: NDArray, limits: Sequence[float]) -> NDArray:
+    """By corner and axis, what is in (x_min, y_min, z_min, x_max, y_max, z_max): [N, 8, 3]."""
     points = corners(boxes)
-    return np.all((points >= limits[:3]) & (points <= limits[3:]), axis=(1, 2))
+    return (points >= limits[:3]) & (points <= limits[3:])
+
+
+def within(boxes: NDArray, limits: Sequence[float], corners_in_height: int = 8) -> NDArray:
+    """Which boxes have all corners in the limits in x and y, and that many of them in z."""
+    inside = corners_inside(boxes, limits)
+    return inside[..., :2].all(axis=(1, 2)) & (inside[..., 2].sum(axis=1) >= corners_in_height)
 
 
 def box_coordinates(points: NDArray, boxes: NDArray) -> tuple[NDArray, NDArray]:

@@ -1,2 +1,3 @@
-# Poses are 4 x 4 matrices. See docs/data.md for the frame of the labels.
+# Splits: train, validate, test. The format brings its own range and frame of labels.
+format: v2v4real
 root: null

@@ -1,2 +1,2 @@
-# Splits: train, validate, test. Roadside units have negative ids, and are helpers only.
+# Splits: train, validate, test. Roadside units have negative ids.
 root: null

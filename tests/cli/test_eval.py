@@ -197,7 +197,7 @@ def test_matrix_poses_give_the_same_result(scene, evaluate):
         edit_yaml(
             path, lambda content: content.update(lidar_pose=pose_matrix(content["lidar_pose"]))
         )
-    assert evaluate(scene, "dataset=v2v4real") == before
+    assert evaluate(scene) == before
 
 
 def test_damage_is_reported_and_the_run_goes_on(scene, evaluate, refusal, capsys):

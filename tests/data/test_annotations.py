@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from airfusion_perception.common.errors import DamagedFileError, InputError
-from airfusion_perception.data.annotation import read_annotation
+from airfusion_perception.data.dataset import Dataset, DatasetSettings
+from airfusion_perception.data.safe_yaml import read_yaml
 from airfusion_perception.geometry.poses import pose_matrix
 
 POSE = [10, -20, 1.9, 0.00001, 90, 0]
@@ -22,8 +23,18 @@ def tagged(pose):
 
 
 def read(tmp_path, content):
-    (tmp_path / "a.yaml").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_annotation(tmp_path / "a.yaml")
+    """The second of an agent's two files."""
+    folder = tmp_path / "street/641"
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "0.yaml").write_text(TEXT)
+    (folder / "2.yaml").write_bytes(content if isinstance(content, bytes) else content.encode())
+    data = Dataset(folder.parent, DatasetSettings())
+    return data.labels(data.scenarios["street"].tracks["641"][1])
+
+
+def test_keys_can_keep_their_case(tmp_path):
+    (tmp_path / "config.yaml").write_text("w: 1.6\nW: 704\n")
+    assert read_yaml(tmp_path / "config.yaml", keep_case=True)[0] == {"w": "1.6", "W": "704"}
 
 
 @pytest.mark.parametrize(
@@ -72,7 +83,7 @@ def test_no_vehicles(tmp_path, nothing):
     ],
 )
 def test_damage_is_named(tmp_path, content):
-    with pytest.raises(DamagedFileError, match=r"a\.yaml"):
+    with pytest.raises(DamagedFileError, match=r"2\.yaml"):
         read(tmp_path, content)
 
 
@@ -114,7 +125,7 @@ def test_a_mangled_file_is_read_or_named(tmp_path_factory, text, edits):
     try:
         labels = read(tmp_path_factory.getbasetemp(), text)
     except InputError as error:
-        assert "a.yaml" in str(error)
+        assert "2.yaml" in str(error)
     else:
         assert (
             np.isfinite(labels.poses).all() and np.isfinite(np.linalg.inv(labels.lidar_pose)).all()

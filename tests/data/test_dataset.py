@@ -7,7 +7,7 @@ import pytest
 from airfusion_perception.common.errors import DamagedFileError, InputError
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.seeds import seed_of
-from airfusion_perception.data import cache, dataset, read_cloud
+from airfusion_perception.data import cache, clouds, read_cloud, safe_yaml
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.data.frames import Agent
 from airfusion_perception.data.pillars import make_pillars
@@ -100,15 +100,15 @@ def test_archives_get_their_cure(tmp_path):
         readings(tmp_path)
 
 
-def test_the_ego_is_first_in_string_order_and_never_a_roadside_unit(scene):
+def test_the_ego_is_first_in_string_order_and_a_roadside_unit_only_on_request(scene):
     shutil.copytree(scene / "1002", scene / "-2")
     for old, new in (("1000", "641"), ("1001", "1045"), ("1002", "-1")):
         (scene / old).rename(scene / new)
     assert agents(readings(scene, radio_range_m=500)[0]) == ["1045", "641", "-1", "-2"]
     assert {reading.frame.key.ego for reading in readings(scene, ego="each")} == {"1045", "641"}
     assert agents(readings(scene, radio_range_m=1)[0]) == ["1045"]
-    with pytest.raises(InputError, match="roadside unit"):
-        readings(scene, ego="-1")
+    assert agents(readings(scene, ego="-2", radio_range_m=500)[0]) == ["-2", "1045", "641", "-1"]
+    assert readings(scene, ego="roadside")[0].frame.key.ego == "-1"
 
 
 @pytest.mark.parametrize("kind", ["pcd", "yaml"])
@@ -134,7 +134,7 @@ def test_a_damaged_helper_is_left_out_of_that_frame(scene, kind, content, reason
 
 
 def test_agents_are_matched_by_timestamp(scene):
-    late = read_cloud(scene / "1001/000002.pcd")
+    late = readings(scene)[1].frame.agents[1].cloud
     for path in scene.glob("1001/000000.*"):
         path.rename(path.with_stem("000004"))
     first, second, third = readings(scene)
@@ -172,7 +172,7 @@ def test_helper_errors_move_the_data_and_not_the_truth(scene):
     assert np.degrees(errors[:, :, 1, 0]).std(axis=0) == pytest.approx([0, 2, 2], rel=0.12)
     assert abs(np.corrcoef(errors[:, 1:, 0, 3].T)[0, 1]) < 0.2
     delayed = readings(scene, delay_ms=5000)[1].frame
-    assert np.array_equal(delayed.agents[1].cloud, read_cloud(scene / "1001/000000.pcd"))
+    assert np.array_equal(delayed.agents[1].cloud, readings(scene)[0].frame.agents[1].cloud)
     assert (
         delayed.vehicles()[1].tolist()
         == frames[0].vehicles()[1].tolist()
@@ -182,10 +182,10 @@ def test_helper_errors_move_the_data_and_not_the_truth(scene):
 
 def test_each_file_is_parsed_once(split, monkeypatch):
     parsed = []
-    for name in ("read_cloud_with_remark", "read_annotation"):
-        original = getattr(dataset, name)
+    for module, name in ((clouds, "read_stored_cloud"), (safe_yaml, "read_yaml")):
+        original = getattr(module, name)
         monkeypatch.setattr(
-            dataset, name, lambda path, read=original: parsed.append(path) or read(path)
+            module, name, lambda path, read=original: parsed.append(path) or read(path)
         )
     data = Dataset(split, DatasetSettings(ego="each"))
     list(prefetch(lambda key: data.read(key, seed_of(0)), data.keys, 3))
@@ -195,18 +195,18 @@ def test_each_file_is_parsed_once(split, monkeypatch):
 def test_the_cache_is_shared_notices_changes_and_is_rebuilt(scene, tmp_path, monkeypatch):
     path, folder = scene / "1000/000000.pcd", tmp_path / "cache"
     with ThreadPoolExecutor(4) as pool:
-        clouds = list(pool.map(lambda _: cache.read_cloud_cached(folder, path)[0], range(4)))
+        copies = list(pool.map(lambda _: cache.read_cloud_cached(folder, path).points, range(4)))
     (entry,) = folder.iterdir()
     with monkeypatch.context() as patch:
-        patch.setattr(cache, "read_cloud_with_remark", pytest.fail)
-        clouds.append(cache.read_cloud_cached(folder, path)[0])
+        patch.setattr(cache, "read_stored_cloud", pytest.fail)
+        copies.append(cache.read_cloud_cached(folder, path).points)
     whole = entry.read_bytes()
     for damaged in (b"", whole[:999], whole[:5000] + b"flip" + whole[5004:]):
         entry.write_bytes(damaged)
-        clouds.append(cache.read_cloud_cached(folder, path)[0])
-    assert all(np.array_equal(cloud, read_cloud(path)) for cloud in clouds)
+        copies.append(cache.read_cloud_cached(folder, path).points)
+    assert all(np.array_equal(cloud, read_cloud(path)) for cloud in copies)
     shutil.copy(scene / "1001/000000.pcd", path)
-    assert np.array_equal(cache.read_cloud_cached(folder, path)[0], read_cloud(path))
+    assert np.array_equal(cache.read_cloud_cached(folder, path).points, read_cloud(path))
 
 
 def test_pillars_equal_a_plain_grouping():
@@ -215,14 +215,11 @@ def test_pillars_equal_a_plain_grouping():
         .uniform([-6, -6, -4, 0], [6, 6, 2, 1], (5000, 4))
         .astype(np.float32)
     )
+    cloud = cloud[np.abs(cloud[:, 1]) > 1.2]
     grid = Grid(range_m=(-4, -4, -3, 4, 4, 1), voxel_m=1)
     expected = {}
     for x, y, z, _ in cloud:
-        if (
-            not (-1.95 <= x <= 2.95 and abs(y) <= 1.1)
-            and max(abs(x + 1), abs(y)) < 4
-            and -3 < z < 1
-        ):
+        if max(abs(x + 1), abs(y)) < 4 and -3 < z < 1:
             cell = int(y + 4) * 8 + int(x + 5)
             expected[cell] = min(expected.get(cell, 0) + 1, 24)
     pillars = make_pillars([Agent("1", None, cloud, pose_matrix([1, 0, 0, 0, 0, 0]))], grid, 24)

@@ -1,0 +1,27 @@
+"""Which classes of labelled objects are vehicles: those with four wheels or more."""
+
+import re
+
+_VEHICLE = re.compile(
+    r"(.*(car|truck|bus|vehicle)|(mini)?van|lorry|suv|sedan|taxi|pickup|trailer|ambulance)s?"
+)
+_OTHER = re.compile(
+    r".*(pedestrian|person|people|human|walker|child|worker|rider|cycl|bike|scooter|moped|stroller"
+    r"|wheelchair|animal|cone|barrier|barrow|bollard|trash|hydrant|cart$|sign|light|pole|tree"
+    r"|dontcare|ignore).*"
+)
+
+
+def plain_class(name: object) -> str:
+    """`Police_Car` and `policecar` are one class."""
+    return re.sub(r"[\s_-]", "", str(name).lower())
+
+
+def is_vehicle(name: str) -> bool | None:
+    """For a plain class name, also a dotted one as in nuScenes and CARLA. None if it is unknown."""
+    parts = name.split(".")
+    if _VEHICLE.fullmatch(parts[-1]):
+        return True
+    if _OTHER.fullmatch(name):
+        return False
+    return True if any(map(_VEHICLE.fullmatch, parts[1:])) else None

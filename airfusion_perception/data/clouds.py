@@ -1,0 +1,88 @@
+"""The clouds of a data set, each parsed once, and all on one scale of intensity."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.common.errors import InputError
+from airfusion_perception.data.annotation import Remark
+from airfusion_perception.data.cache import Recent, read_cloud_cached
+from airfusion_perception.data.cloud import StoredCloud, read_stored_cloud
+from airfusion_perception.data.index import Recording, spread_frames
+from airfusion_perception.data.reader import Reader
+from airfusion_perception.geometry.poses import transform_points
+
+_SCALE_SAMPLE = 9
+
+
+class Clouds:
+    """Gives a recording's points in its sensor's frame, without the carrier's own body."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader, self._settings = reader, reader.settings
+        self._recent = Recent(self._read, 0)
+        self._scales = Recent(self._find_scale, 2)
+
+    def reserve(self, count: int) -> None:
+        """Keep at least this many in memory."""
+        self._recent.reserve(count)
+
+    def __call__(self, recording: Recording) -> tuple[NDArray, tuple[Remark, ...]]:
+        """float32 [N, 4], which must not be changed, and what was guessed in reading it."""
+        return self._recent(recording)
+
+    def _read(self, recording: Recording) -> tuple[NDArray, tuple[Remark, ...]]:
+        stored, chosen = self._stored(recording.cloud), self._settings.intensity_scale
+        scale = stored.scale or chosen or self._scales(recording.roadside)
+        cloud, remarks = stored.scaled(scale)
+        if not chosen and stored.likely_scale() != scale and (stored.points[:, 3] > 0).any():
+            remarks.append(
+                f"its intensity seems to go up to {stored.likely_scale():g}, and is divided by "
+                f"{scale:g} as that of the other clouds. dataset.intensity_scale sets the scale"
+            )
+        if self._settings.cloud_frame == "world":
+            to_sensor = np.linalg.inv(self._reader.read_annotation(recording).lidar_pose)
+            cloud[:, :3] = transform_points(to_sensor, cloud[:, :3])
+        elif self._settings.cloud_frame == "mirrored":
+            cloud[:, 1] *= -1
+        if body_m := self._reader.body_m(recording):
+            cloud = _without_body(cloud, body_m)
+        return cloud, tuple(Remark(str(recording.cloud), text) for text in remarks)
+
+    def _stored(self, path: Path) -> StoredCloud:
+        folder = self._settings.cache_dir
+        return (
+            read_cloud_cached(Path(folder).expanduser(), path)
+            if folder
+            else read_stored_cloud(path)
+        )
+
+    def _find_scale(self, roadside: bool) -> float:
+        """One scale for all vehicles, and one for all roadside units, whose LiDARs often differ.
+
+        It is what most clouds of a fixed sample suggest, so that a dark cloud or a glint does not
+        change what a value means, and the order of reading does not matter.
+        """
+        recordings = [
+            recording
+            for scenario in self._reader.scenarios.values()
+            for instant in scenario.instants.values()
+            for recording in instant.values()
+            if recording.roadside == roadside
+        ]
+        scales = []
+        for recording in spread_frames(recordings, _SCALE_SAMPLE):
+            with suppress(InputError):
+                stored = self._stored(recording.cloud)
+                if not stored.scale and (stored.points[:, 3] > 0).any():
+                    scales.append(stored.likely_scale())
+        return sorted(scales)[len(scales) // 2] if scales else 1.0
+
+
+def _without_body(cloud: NDArray, body_m: Sequence[float]) -> NDArray:
+    back, front, half_width = np.array(body_m)  # compared as float64
+    on_body = (cloud[:, 0] >= back) & (cloud[:, 0] <= front) & (np.abs(cloud[:, 1]) <= half_width)
+    return cloud.compress(~on_body, axis=0) if on_body.any() else cloud

@@ -1,0 +1,52 @@
+"""`.bin` clouds, as in KITTI and V2X-Real: rows of float32 x, y, z, intensity, and no header."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.common.errors import DamagedFileError, InputError
+from airfusion_perception.data.pcd import MAX_BYTES, MAX_POINTS
+from airfusion_perception.data.raw import read_bytes
+
+_WIDTHS = (4, 3, 5, 6, 7)
+_SAMPLE = 20_000
+_FARTHEST_M = 1e8  # map coordinates stay below it, and a quarter of all bit patterns does not
+
+
+def read_flat_cloud(path: Path) -> NDArray:
+    """The table [N, columns]. It has four columns, unless its values clearly repeat otherwise."""
+    content = read_bytes(path, MAX_BYTES)
+    values = np.frombuffer(content, "<f4", len(content) // 4)
+    with np.errstate(invalid="ignore"):
+        sample = values[:: max(len(values) // _SAMPLE, 1) | 1].astype(float)
+        sample = np.abs(sample[np.isfinite(sample) & (sample != 0)])
+    if content.startswith((b"# .PCD", b"VERSION", b"ply", b"\x93NUMPY")):
+        raise DamagedFileError(path, "it has a header, so it is no .bin cloud: mend its name")
+    if ((sample > 1e3 * _FARTHEST_M) | (sample < 1e-15)).sum() > 0.1 * len(sample):
+        raise DamagedFileError(path, "its values are not float32. Save x, y, z, intensity as such")
+    width = _width(values)
+    if len(content) % (4 * width):
+        raise DamagedFileError(
+            path, f"it is cut short: {len(content):,} bytes are no whole rows of {width} float32"
+        )
+    if len(values) // width > MAX_POINTS:
+        raise InputError(
+            f"{path} has {len(values) // width:,} points, past the limit of {MAX_POINTS:,}. "
+            "Thin the cloud, or remove it."
+        )
+    return values.reshape(-1, width)
+
+
+def _width(values: NDArray) -> int:
+    """A value is most like the one a whole row further on, since both are of one column."""
+    start = max(len(values) - _SAMPLE, 0) // 2
+    with np.errstate(invalid="ignore"):
+        part = np.log1p(np.abs(values[start : start + _SAMPLE].astype(float)))
+        steps = [np.abs(part[width:] - part[:-width]) for width in _WIDTHS]
+    steps = [step[np.isfinite(step)] for step in steps]
+    if min(map(len, steps)) < 200:
+        return 4
+    unlike = np.array([step.mean() for step in steps])
+    # Twice the true width is as good as the true one, so the first that is clearly good wins.
+    return _WIDTHS[int(np.argmax(unlike <= 1.3 * unlike.min()))] if unlike[0] > unlike.min() else 4

@@ -1,0 +1,163 @@
+"""OPV2V and V2XSet, and one's own recordings in their layout: a cloud and a YAML file a frame."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.common.errors import DamagedFileError, InputError
+from airfusion_perception.data import safe_yaml
+from airfusion_perception.data.annotation import Annotation, Remark, finite_numbers, is_rigid
+from airfusion_perception.data.classes import is_vehicle, plain_class
+from airfusion_perception.data.folders import scenario_folders
+from airfusion_perception.data.index import Recording, Scenario
+from airfusion_perception.data.layout import index_scenario
+from airfusion_perception.data.raw import as_utf8, read_bytes
+from airfusion_perception.data.reader import Reader
+from airfusion_perception.geometry.poses import pose_matrix
+
+_FIELDS = ("location", "center", "angle", "extent")
+_CLASS_KEYS = ("obj_type", "type", "class", "category", "label")
+_SMALLEST_CAR_M = (2.2, 1.2)
+_VEHICLES_KEY = re.compile(rb"vehicles['\"]?\s*:", re.IGNORECASE)
+
+
+class Opv2v(Reader):
+    cloud_suffix: ClassVar[str] = ".pcd"
+    ticks_per_frame: ClassVar[int] = 2  # the simulator's steps of 50 ms, every second one kept
+
+    def find_scenarios(self) -> dict[str, Scenario]:
+        self._with_labels: dict[tuple[str, str], bool] = {}
+        return {
+            folder.name: index_scenario(
+                folder, self.cloud_suffix, self.ticks_per_frame, self.settings.tick_ms
+            )
+            for folder in scenario_folders(self.root, self.settings.split)
+        }
+
+    def validation_split(self) -> tuple[Path, str | None] | None:
+        split = next(iter(self.scenarios.values())).folder.parent
+        siblings = (split.parent / name for name in ("validate", "val"))
+        return next(((s, None) for s in siblings if s.is_dir() and s != split), None)
+
+    def is_target(self, kind: str) -> bool | None:
+        """Whether objects of this plain class name are scored. None leaves it to their size."""
+        return is_vehicle(kind)
+
+    def shared_id(self, recording: Recording, key: str, vehicle: dict[str, Any]) -> str:
+        """The id under which all agents know the entry `key` of this agent's `vehicles`."""
+        return key
+
+    def read_annotation(self, recording: Recording) -> Annotation:
+        path, settings = recording.label, self.settings
+        content, last_line_ends = safe_yaml.read_yaml(path)
+        if not isinstance(content, dict) or "lidar_pose" not in content:
+            raise DamagedFileError(path, "it has no 'lidar_pose'; it may be cut short")
+        if "vehicles" not in content and not self._is_unlabelled(recording):
+            raise DamagedFileError(path, "it has no 'vehicles', as others do; it may be cut short")
+        lidar_pose = self._lidar_pose(path, content["lidar_pose"])
+        if "vehicles" not in content:
+            text = "it has no 'vehicles', so it counts as not labelled"
+            return Annotation(lidar_pose, labelled=False, remarks=(Remark(str(path), text),))
+        listed = content["vehicles"] or {}
+        if not isinstance(listed, dict):
+            raise DamagedFileError(path, "'vehicles' does not map ids to vehicles")
+        table = np.array([_vehicle(path, *item) for item in listed.items()]).reshape(-1, 4, 3)
+        keys = [set(vehicle) for vehicle in listed.values()]
+        if len(keys) > 1 and keys[-1] < keys[-2] and not last_line_ends:
+            raise DamagedFileError(path, "it is cut short in its last vehicle")
+        location, centre, angle, extent = table.transpose(1, 0, 2)
+        poses = self._poses(np.hstack([location + centre, angle]), settings.label_angles)
+        sizes = np.abs(extent) * (2 if settings.label_extent == "half" else 1)
+        kept, unknown = self._targets(listed.values(), sizes)
+        ids = [self.shared_id(recording, *item) for item in listed.items()]
+        return Annotation(
+            lidar_pose,
+            tuple(name for name, keep in zip(ids, kept, strict=True) if keep),
+            (lidar_pose @ poses if settings.label_frame == "sensor" else poses)[kept],
+            sizes[kept],
+            remarks=tuple(
+                Remark(
+                    str(path),
+                    f"the class '{kind[:40]}' is unknown, so its boxes are scored if they have a "
+                    "car's size. List the classes to score in dataset.classes",
+                )
+                for kind in unknown
+            ),
+        )
+
+    def _targets(
+        self, vehicles: Iterable[dict[str, Any]], sizes: NDArray
+    ) -> tuple[NDArray, list[str]]:
+        """Which entries are scored, and the classes that had to be judged by size."""
+        chosen = self.settings.classes and set(map(plain_class, self.settings.classes))
+        kept, unknown = np.ones(len(sizes), bool), set()
+        for row, vehicle in enumerate(vehicles):
+            kind = plain_class(next(filter(None, map(vehicle.get, _CLASS_KEYS)), "car"))
+            verdict = kind in chosen if chosen else self.is_target(kind)
+            if verdict is None:
+                unknown.add(kind)
+                verdict = bool((sizes[row, :2] >= _SMALLEST_CAR_M).all())
+            kept[row] = verdict
+        return kept, sorted(unknown)
+
+    def _poses(self, values: NDArray, unit: str) -> NDArray:
+        """[..., 6] in the files' conventions -> [..., 4, 4]."""
+        angles = np.degrees(values[..., 3:]) if unit == "radians" else values[..., 3:]
+        if self.settings.angle_order == "roll_pitch_yaw":
+            # Rz(yaw) Ry(pitch) Rx(roll), as in ROS. CARLA's roll and pitch turn the other way.
+            angles = angles[..., [0, 2, 1]] * [-1, 1, -1]
+        return pose_matrix(np.concatenate([values[..., :3], angles], axis=-1))
+
+    def _lidar_pose(self, path: Path, values: Any) -> NDArray:
+        pose = finite_numbers(values)
+        if pose.shape == (6,):
+            pose = self._poses(pose, self.settings.pose_angles)
+        elif not is_rigid(pose):
+            raise DamagedFileError(
+                path, "'lidar_pose' is neither six finite numbers nor a rigid 4 x 4 matrix"
+            )
+        return pose if self.settings.pose_direction == "to_world" else np.linalg.inv(pose)
+
+    def _is_unlabelled(self, recording: Recording) -> bool:
+        """A download cuts one file short. It does not take the labels from all files of a kind."""
+        scenario = self.scenarios[recording.scenario]
+        groups = (
+            [(recording.scenario, recording.agent)],
+            [(recording.scenario, agent) for agent in scenario.agents],
+        )
+        for group in groups:
+            if sum(len(scenario.tracks[agent]) for _, agent in group) > 1:
+                return not any(self._has_labels(*track) for track in group)
+        everyone = ((name, a) for name, other in self.scenarios.items() for a in other.agents)
+        return not any(self._has_labels(*track) for track in everyone)
+
+    def _has_labels(self, scenario: str, agent: str) -> bool:
+        if (scenario, agent) not in self._with_labels:
+            track = self.scenarios[scenario].tracks[agent]
+            self._with_labels[scenario, agent] = any(_names_vehicles(r.label) for r in track)
+        return self._with_labels[scenario, agent]
+
+
+def _names_vehicles(path: Path) -> bool:
+    try:
+        return bool(_VEHICLES_KEY.search(as_utf8(read_bytes(path, safe_yaml.MAX_BYTES))))
+    except InputError:
+        return False
+
+
+def _vehicle(path: Path, name: str, vehicle: Any) -> NDArray:
+    fields = vehicle if isinstance(vehicle, dict) else {}
+    numbers = finite_numbers([fields.get(field) for field in _FIELDS])
+    if numbers.shape != (4, 3):
+        field = next(field for field in _FIELDS if finite_numbers(fields.get(field)).shape != (3,))
+        raise DamagedFileError(
+            path, f"'{field}' of vehicle {name} is not three finite numbers; it may be cut short"
+        )
+    return numbers
+
+
+READER = Opv2v

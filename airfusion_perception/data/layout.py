@@ -1,0 +1,116 @@
+"""A scenario's index, from the file names in OPV2V's layout."""
+
+import math
+from decimal import Decimal
+from pathlib import Path
+
+from airfusion_perception.data.folders import (
+    FRAME_FILE,
+    agent_names,
+    folders_in,
+    is_label,
+    names_in,
+)
+from airfusion_perception.data.index import (
+    FRAME_PERIOD_MS,
+    Recording,
+    Scenario,
+    clock_tick_ms,
+    nearest_in_time,
+    period_ms,
+    plain_number,
+)
+
+Files = dict[str, list[str]]  # an agent's file names, by timestamp
+
+
+def index_scenario(
+    folder: Path, cloud_suffix: str, ticks_per_frame: int, tick_ms: float | None
+) -> Scenario:
+    """List the recordings in `folder`. Only names are read.
+
+    `cloud_suffix` wins where a cloud is there twice. Timestamps that count go up by
+    `ticks_per_frame` every 100 ms, unless `tick_ms` says otherwise.
+    """
+    vehicles, roadside = agent_names(folder)
+    files, strays = _list_files(folder, vehicles + roadside)
+    timestamps = sorted({stamp for own in files.values() for stamp in own}, key=Decimal)
+    clock_ms, guess_ms = clock_tick_ms(timestamps), None
+    steps = (int(stamp) - int(timestamps[0]) for stamp in timestamps)
+    if not (tick_ms or clock_ms) and math.gcd(*steps) % ticks_per_frame:
+        guess_ms = FRAME_PERIOD_MS  # they do not count as the format does
+    unit_ms = Decimal(str(tick_ms or clock_ms or guess_ms or FRAME_PERIOD_MS / ticks_per_frame))
+
+    # Where the agents share their timestamps, one that an agent lacks is a missing file.
+    in_step = not (tick_ms or clock_ms) or _in_step([set(own) for own in files.values() if own])
+    recordings: dict[str, dict[str, Recording]] = {}
+    for agent, own in files.items():
+        home = folder / agent
+        recordings[agent] = {
+            stamp: Recording(
+                folder.name,
+                agent,
+                agent in roadside,
+                float((Decimal(stamp) - Decimal(timestamps[0])) * unit_ms),
+                home,
+                *_file_names(stamp, own.get(stamp, []), cloud_suffix),
+            )
+            for stamp in (timestamps if in_step or not own else sorted(own, key=Decimal))
+        }
+    tracks = {agent: list(own.values()) for agent, own in recordings.items()}
+    if in_step:
+        instants = {t: {agent: own[t] for agent, own in recordings.items()} for t in timestamps}
+    else:
+        instants = _nearest_instants(recordings, tracks)
+    ego_timestamps = {agent: tuple(own) for agent, own in recordings.items()}
+    return Scenario(
+        folder, vehicles, roadside, tracks, instants, dict(ego_timestamps), strays, guess_ms
+    )
+
+
+def _list_files(folder: Path, agents: tuple[str, ...]) -> tuple[dict[str, Files], tuple[Path, ...]]:
+    """Each agent's files, under the first spelling of each timestamp, and what is no frame."""
+    spelling: dict[str, str] = {}
+    files: dict[str, Files] = {agent: {} for agent in agents}
+    strays = [child for child in folders_in(folder) if child.name not in agents]
+    for agent, own in files.items():
+        for name in names_in(folder / agent):
+            if match := FRAME_FILE.fullmatch(name):
+                stamp = spelling.setdefault(plain_number(match[1]), match[1])
+                own.setdefault(stamp, []).append(name)
+            elif not (name.lower().endswith((".png", ".jpg", ".jpeg")) or "additional" in name):
+                strays.append(folder / agent / name)
+        # Among counted frames, a lone 000004.1.yaml is a second download, and no time in seconds.
+        if any("." not in stamp for stamp in own):
+            for stamp in [stamp for stamp in own if "." in stamp and len(own[stamp]) == 1]:
+                strays.append(folder / agent / own.pop(stamp)[0])
+    return files, tuple(strays)
+
+
+def _file_names(stamp: str, names: list[str], cloud_suffix: str) -> tuple[str, str]:
+    """The cloud's and the label's. A file that is missing gets the usual name."""
+    cloud, label = stamp + cloud_suffix, f"{stamp}.yaml"
+    if cloud not in names:
+        clouds = [name for name in names if not is_label(name)]
+        cloud = max(clouds, key=lambda n: n.lower().endswith((".pcd", ".bin")), default=cloud)
+    return cloud, label if label in names else next(filter(is_label, names), label)
+
+
+def _in_step(timestamps: list[set[str]]) -> bool:
+    longest = max(timestamps, key=len)
+    return all(2 * len(own & longest) > len(own) for own in timestamps)
+
+
+def _nearest_instants(
+    recordings: dict[str, dict[str, Recording]], tracks: dict[str, list[Recording]]
+) -> dict[str, dict[str, Recording]]:
+    """For LiDARs that turn freely: each agent's nearest recording, if it is within a frame."""
+    reach_ms = period_ms(list(tracks.values())) or FRAME_PERIOD_MS
+    instants = {}
+    for own in recordings.values():
+        for stamp, recording in own.items():
+            near = (nearest_in_time(track, recording.time_ms) for track in tracks.values())
+            instants[stamp] = {
+                r.agent: r for r in near if abs(r.time_ms - recording.time_ms) < 0.75 * reach_ms
+            }
+    return instants

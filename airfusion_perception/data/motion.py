@@ -1,0 +1,65 @@
+"""Where the labelled vehicles are at a time between or after a data set's frames."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.data.annotation import Annotation
+from airfusion_perception.geometry.poses import pose_matrix
+
+_FASTEST_M_PER_MS = 0.035
+Sighting = tuple[float, Sequence[Annotation]]  # a time from now in ms, and the labels of that time
+
+
+def moved(
+    now: Annotation, others: Sequence[Sighting], later_ms: float, ids_last: bool
+) -> Annotation:
+    """The vehicles of `now` after `later_ms`.
+
+    Each moves and turns evenly between the two sightings of it that are on either side of that
+    time, or else goes on as between the last two. One that is seen only once stands still.
+    """
+    paths: list[dict[float, NDArray]] = [{0.0: pose} for pose in now.poses]
+    if not ids_last:  # a car can only be recognised by its place in a neighbouring frame
+        others = sorted(others, key=lambda other: (round(abs(other[0]), -2), -other[0]))[:1]
+    for time_ms, labels in others:
+        for label in labels:
+            rows = _same_ids(now, label) if ids_last else _same_places(now, label, time_ms)
+            for row, other in rows:
+                paths[row].setdefault(time_ms, label.poses[other])
+    poses = np.reshape([_pose_at(path, later_ms) for path in paths], (-1, 4, 4))
+    return replace(now, poses=poses)
+
+
+def _same_ids(now: Annotation, then: Annotation) -> list[tuple[int, int]]:
+    rows = {name: row for row, name in enumerate(then.ids)}
+    return [(row, rows[name]) for row, name in enumerate(now.ids) if name in rows]
+
+
+def _same_places(now: Annotation, then: Annotation, time_ms: float) -> list[tuple[int, int]]:
+    """Pairs of boxes that are each other's nearest, and near enough."""
+    apart = np.linalg.norm(now.poses[:, None, :2, 3] - then.poses[:, :2, 3], axis=2)
+    if not apart.size:
+        return []
+    reach_m = _FASTEST_M_PER_MS * min(abs(time_ms), 200)
+    return [
+        (row, other)
+        for row, other in enumerate(apart.argmin(axis=1))
+        if apart[:, other].argmin() == row and apart[row, other] < reach_m
+    ]
+
+
+def _pose_at(path: dict[float, NDArray], time_ms: float) -> NDArray:
+    times = sorted(path)
+    if len(times) == 1:
+        return path[0.0]
+    after = min(max(int(np.searchsorted(times, time_ms)), 1), len(times) - 1)
+    start, end = path[times[after - 1]], path[times[after]]
+    share = (time_ms - times[after - 1]) / (times[after] - times[after - 1])
+    turn_deg = np.degrees(np.arctan2(end[1, 0], end[0, 0]) - np.arctan2(start[1, 0], start[0, 0]))
+    turn_deg = (turn_deg + 90) % 180 - 90  # labels may swap a car's front and back
+    pose = pose_matrix([0, 0, 0, 0, share * turn_deg, 0]) @ start
+    pose[:3, 3] = start[:3, 3] + share * (end[:3, 3] - start[:3, 3])
+    return pose

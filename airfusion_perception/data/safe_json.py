@@ -1,0 +1,27 @@
+"""JSON files of a data set, within the limits that its YAML files have."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from airfusion_perception.common.errors import DamagedFileError, InputError
+from airfusion_perception.data.raw import as_utf8, read_bytes
+from airfusion_perception.data.safe_yaml import MAX_BYTES
+
+
+def read_json(path: Path, limit_bytes: int = MAX_BYTES) -> Any:
+    """The content, with lower-case keys."""
+    return parse_json(path, as_utf8(read_bytes(path, limit_bytes)))
+
+
+def parse_json(path: Path | str, content: bytes) -> Any:
+    """`content` is UTF-8, and `path` says in messages where it is from."""
+    text = content.decode(errors="replace").rstrip("\x1a").replace("\xa0", " ")
+    try:
+        return json.loads(
+            text, object_pairs_hook=lambda pairs: {k.strip().lower(): v for k, v in pairs}
+        )
+    except RecursionError:
+        raise InputError(f"{path} is past the limit of nesting. Remove or replace it.") from None
+    except ValueError as error:
+        raise DamagedFileError(path, f"it is cut short or is not valid JSON: {error}") from None

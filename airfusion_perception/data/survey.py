@@ -1,0 +1,133 @@
+"""A look at a few frames, for geometry that cannot be right and settings that cannot act.
+
+Such mistakes raise no error. They only lower the AP, so each becomes a sentence that says what was
+seen, its likely cause, and the setting that mends it.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from airfusion_perception.common.seeds import Seed
+from airfusion_perception.data.box_fit import misfit_warning
+from airfusion_perception.data.dataset import Dataset
+from airfusion_perception.data.frames import Frame
+from airfusion_perception.data.ground import ground_z_m
+from airfusion_perception.data.index import FrameKey, spread_frames
+from airfusion_perception.data.settings import SENSOR_HEIGHT_M, DatasetSettings, HelperErrors
+from airfusion_perception.geometry.boxes import within
+from airfusion_perception.geometry.grid import Grid
+
+_GROUND_TOLERANCE_M = 0.5
+_FEWEST_BOXES = 3
+
+
+def survey(
+    dataset: Dataset, keys: Sequence[FrameKey], grid: Grid | None = None, thorough: bool = False
+) -> list[str]:
+    """The warnings for scoring `keys` with a model on `grid`.
+
+    It reads one frame each of 4 to 16 scenarios, or of up to 200 if `thorough`.
+    """
+    count = 200 if thorough else int(np.clip(len(keys) // 10, 4, 16))
+    readings = (dataset.read(key, Seed(), HelperErrors()) for key in _sample(keys, count))
+    frames = [reading.frame for reading in readings if reading.frame]
+    settings = dataset.settings
+    # One mistake shows in several ways, and the first of these is nearest to its cause.
+    geometry = (
+        misfit_warning(dataset, frames)
+        or _ground(frames, settings, grid)
+        or _out_of_range(frames, settings)
+    )
+    found = (geometry, _no_helpers(dataset, frames), *_small_grid(settings, grid))
+    return [sentence for sentence in found if sentence]
+
+
+def _sample(keys: Sequence[FrameKey], count: int) -> list[FrameKey]:
+    """The middle frame of each scenario, or up to four frames of a few scenarios."""
+    scenarios: dict[str, list[FrameKey]] = {}
+    for key in keys:
+        scenarios.setdefault(key.scenario, []).append(key)
+    each = max(4 // max(len(scenarios), 1), 1)
+    chosen = spread_frames(list(scenarios.values()), count)
+    return [key for own in chosen for key in spread_frames(own[len(own) // (2 * each) :], each)]
+
+
+def _ground(frames: list[Frame], settings: DatasetSettings, grid: Grid | None) -> str | None:
+    heights = [ground_z_m(frame.agents[0].cloud) for frame in frames]
+    if not (seen := [height for height in heights if height is not None]):
+        return None
+    ground_m = float(np.median(seen))
+    if abs(ground_m + SENSOR_HEIGHT_M) > _GROUND_TOLERANCE_M:
+        stored_m = round(ground_m + SENSOR_HEIGHT_M - settings.sensor_height_m, 1)
+        return (
+            f"The ground is at z = {stored_m + 0:g} m in the ego's clouds, and is expected at "
+            f"{0 - settings.sensor_height_m:g} m. The LiDAR is likely at another height, or "
+            f"the clouds' origin is not at the LiDAR. Set dataset.sensor_height_m={0 - stored_m:g}"
+            " to move the clouds to where the model expects them."
+        )
+    if grid and not grid.range_m[2] < ground_m + 0.5 < grid.range_m[5]:
+        return (
+            f"The ground is at z = {ground_m:.1f} m, and the model's grid only takes points from "
+            f"{grid.range_m[2]:g} to {grid.range_m[5]:g} m. Change z in grid.range_m."
+        )
+    return None
+
+
+def _out_of_range(frames: list[Frame], settings: DatasetSettings) -> str | None:
+    """Labels far from the road are normal, so those in the format's own area are what counts."""
+    if not (labelled := [frame for frame in frames if frame.labelled]):
+        return None
+    limits, usual = settings.truth_range_m, DatasetSettings(format=settings.format).truth_range_m
+    boxes = np.concatenate([frame.vehicles()[1] for frame in labelled])
+    scored, near = labelled[0].in_range(boxes, limits), within(boxes, usual, corners_in_height=0)
+    if len(boxes) < _FEWEST_BOXES or (2 * scored.sum() >= near.sum() and scored.mean() >= 0.1):
+        return None
+    seen = f"Only {scored.sum()} of {len(boxes)} labelled vehicles in a sample are scored."
+    beside = within(boxes, limits, corners_in_height=0) & ~scored
+    if 2 * beside.sum() > (~scored).sum():
+        return (
+            f"{seen} The others are too high or low: their centres are near z = "
+            f"{np.median(boxes[beside, 2]):.1f} m. Check the labels' 'location' and 'center', or "
+            f"widen z in dataset.truth_range_m, which is {_listed(limits)}."
+        )
+    return (
+        f"{seen} The others are too far: half are over "
+        f"{np.median(np.hypot(*boxes[~scored, :2].T)):.0f} m from the ego. If that is right, widen "
+        f"dataset.truth_range_m, which is {_listed(limits)}. Otherwise check the poses."
+    )
+
+
+def _no_helpers(dataset: Dataset, frames: list[Frame]) -> str | None:
+    settings = dataset.settings
+    if settings.max_agents == 1 or any(len(frame.agents) > 1 for frame in frames):
+        return None
+    wider = dataset.changed(radio_range_m=1e12)
+    readings = (wider.read(frame.key, Seed(), HelperErrors()).frame for frame in frames[:4])
+    apart = [np.hypot(*at[:2]) for frame in readings if frame for at in frame.positions()[1:]]
+    if not apart:
+        return None
+    return (
+        f"No helper is in range in a sample of {len(frames)} frame(s): the nearest is "
+        f"{min(apart):.0f} m away, and dataset.radio_range_m is {settings.radio_range_m:g}. Raise "
+        "that, or check that all poses are in metres and in one world frame."
+    )
+
+
+def _small_grid(settings: DatasetSettings, grid: Grid | None) -> Iterator[str]:
+    if grid is None:
+        return
+    scored, covered = np.array(settings.truth_range_m), np.array(grid.range_m)
+    common = np.r_[np.maximum(scored, covered)[:3], np.minimum(scored, covered)[3:]]
+    common[[2, 5]] = scored[[2, 5]]
+    # A car that reaches less than this beyond the grid still has most of its points in it.
+    if np.abs(common - scored).max() > 2:
+        yield (
+            f"The model's grid covers {_listed(covered)}, which is less than the range that is "
+            f"scored, {_listed(scored)}. Every vehicle beyond the grid counts as missed. Set "
+            f"dataset.truth_range_m={_listed(common)} or widen grid.range_m."
+        )
+
+
+def _listed(limits: Sequence[float] | np.ndarray) -> str:
+    return f"[{','.join(f'{limit:g}' for limit in limits)}]"
