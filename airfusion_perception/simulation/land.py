@@ -1,6 +1,6 @@
 """Roads, and the terrain that they run through."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,6 +9,8 @@ from airfusion_perception.geometry.poses import pose_matrix
 from airfusion_perception.simulation.mesh import Mesh, sheet
 
 REACH_M = 170.0
+PARKING_LANE_M = 2.2  # a shoulder on which cars park along the road
+BAY_M = 5.3  # and one on which they park across it
 
 
 @dataclass(frozen=True)
@@ -115,3 +117,27 @@ class Land:
         axis = REACH_M * (0.6 * steps + 0.4 * steps**3)  # finest where the traffic is
         x, y = np.meshgrid(axis, axis)
         return sheet(np.stack([x, y, self.height(x, y)], axis=-1))
+
+
+class RoughLand(Land):
+    """Land with what a real road has too: a slope, dips, camber, unevenness and room to park."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        super().__init__(rng)
+        for i, road in enumerate(self.roads):
+            if rng.random() < 0.35:
+                shoulder_m = rng.choice([PARKING_LANE_M, PARKING_LANE_M, BAY_M]) + rng.uniform(0, 1)
+                self.roads[i] = replace(road, shoulder_m=shoulder_m)
+        self._slope = rng.normal(0, 0.015, 2)
+        self._camber = rng.uniform(0.005, 0.025)
+        self._dips, self._dips_m = _Waves(rng, 90, 250), 0.4 * rng.random() ** 2
+        self._ripples, self._ripples_m = _Waves(rng, 10, 30), rng.uniform(0.005, 0.03)
+        self._reflectivity = rng.uniform(0.06, 0.25) if rng.random() < 0.88 else 0.015  # or wet
+
+    def height(self, x: NDArray, y: NDArray) -> NDArray:
+        crown = self._camber * 8 * np.tanh(np.maximum(-self.clearance(x, y), 0) / 8)
+        waves = self._dips_m * self._dips(x, y) + self._ripples_m * self._ripples(x, y)
+        return super().height(x, y) + self._slope[0] * x + self._slope[1] * y + crown + waves
+
+    def mesh(self) -> Mesh:
+        return super().mesh().painted(self._reflectivity)

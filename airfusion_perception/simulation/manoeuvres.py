@@ -1,6 +1,5 @@
 """Drivers who brake, speed up, change lanes and turn. Each takes only a way that is free."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 from airfusion_perception.geometry.boxes import footprints
 from airfusion_perception.simulation.land import Land, Road
 from airfusion_perception.simulation.mesh import Mesh
-from airfusion_perception.simulation.traffic import MARGIN_M, Track, Vehicle
+from airfusion_perception.simulation.traffic import MARGIN_M, DrawBody, Track, Vehicle
 
 Rng = np.random.Generator
 TOP_SPEED_M_S = 17.0
@@ -25,14 +24,14 @@ def add_manoeuvres(
     vehicles: list[Vehicle],
     duration_s: float,
     share: float,
-    draw_body: Callable[[Rng], tuple[NDArray, Mesh]],
+    draw_body: DrawBody,
 ) -> list[Vehicle]:
     """Steady traffic in which a `share` of the drivers try something, and new ones turn.
 
     Those who turn have the right of way, and steady vehicles in their way are left out. The
     others then choose one after the other, and keep going steadily if they find no free way.
     """
-    times_s = np.arange(round(duration_s / _STEP_S) + 1) * _STEP_S
+    times_s = _steps(duration_s)
     crossing = len(land.roads) > 1
     wanted = [
         _turn(rng, land, *draw_body(rng), times_s)
@@ -40,13 +39,7 @@ def add_manoeuvres(
     ]
     wanted = [vehicle for vehicle in wanted if vehicle.size[0] < 6.5]  # longer ones cut the kerb
     wanted += [v for v in vehicles if not (crossing and _stands_on_crossing(land, v))]
-    kept: list[Vehicle] = []
-    swept = np.zeros((0, len(times_s), 7))
-    for vehicle in wanted:
-        boxes = _boxes(vehicle, times_s)
-        if not _touches(boxes, swept):
-            kept.append(vehicle)
-            swept = np.concatenate([swept, boxes[None]])
+    kept, swept = keep_apart(wanted, duration_s)
     for i in np.flatnonzero(rng.random(len(kept)) < share):
         for _ in range(0 if kept[i].track else 3):
             tried = _drive_on(rng, kept[i], times_s)
@@ -55,6 +48,28 @@ def add_manoeuvres(
                 kept[i], swept[i] = tried, boxes
                 break
     return kept
+
+
+def keep_apart(
+    vehicles: list[Vehicle], duration_s: float, sure: int = 0
+) -> tuple[list[Vehicle], NDArray]:
+    """The vehicles that touch none before them in the list, and the room they take [N, T, 7].
+
+    The first `sure` of them stay in any case.
+    """
+    times_s = _steps(duration_s)
+    swept = np.array([_boxes(vehicle, times_s) for vehicle in vehicles]).reshape(
+        -1, len(times_s), 7
+    )
+    kept: list[int] = []
+    for i, boxes in enumerate(swept):
+        if i < sure or not _touches(boxes, swept[kept]):
+            kept.append(i)
+    return [vehicles[i] for i in kept], swept[kept]
+
+
+def _steps(duration_s: float) -> NDArray:
+    return np.arange(round(duration_s / _STEP_S) + 1) * _STEP_S
 
 
 def _stands_on_crossing(land: Land, vehicle: Vehicle) -> bool:
@@ -73,8 +88,10 @@ def _touches(boxes: NDArray, others: NDArray) -> bool:
     apart_m = np.linalg.norm(others[..., :2] - boxes[:, :2], axis=-1)
     reach_m = np.linalg.norm(others[..., 3:5], axis=-1) + np.linalg.norm(boxes[:, 3:5], axis=-1)
     other, step = np.nonzero(apart_m < reach_m / 2)
+    if not len(step):
+        return False
     shapes = (shapely.polygons(footprints(near)) for near in (boxes[step], others[other, step]))
-    return bool(len(step) and shapely.intersects(*shapes).any())
+    return bool(shapely.intersects(*shapes).any())
 
 
 def _drive_on(rng: Rng, vehicle: Vehicle, times_s: NDArray) -> Vehicle:

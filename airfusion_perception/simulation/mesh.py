@@ -9,14 +9,20 @@ from numpy.typing import ArrayLike, NDArray
 
 from airfusion_perception.geometry.poses import transform_points
 
+PLAIN_REFLECTIVITY = 0.3  # of whatever is not painted: stone, bark, leaves
+
 
 @dataclass(frozen=True)
 class Mesh:
     vertices: NDArray  # [N, 3]
     triangles: NDArray  # [T, 3] indices
+    reflectivity: NDArray | float = PLAIN_REFLECTIVITY  # from 0 to 1, of all triangles or [T]
 
     def moved(self, pose: NDArray) -> "Mesh":
-        return Mesh(transform_points(pose, self.vertices), self.triangles)
+        return Mesh(transform_points(pose, self.vertices), self.triangles, self.reflectivity)
+
+    def painted(self, reflectivity: float) -> "Mesh":
+        return Mesh(self.vertices, self.triangles, reflectivity)
 
 
 def join(meshes: Sequence[Mesh]) -> Mesh:
@@ -24,6 +30,7 @@ def join(meshes: Sequence[Mesh]) -> Mesh:
     return Mesh(
         np.concatenate([mesh.vertices for mesh in meshes]),
         np.concatenate([m.triangles + start for m, start in zip(meshes, starts, strict=True)]),
+        np.concatenate([np.full(len(mesh.triangles), mesh.reflectivity) for mesh in meshes]),
     )
 
 

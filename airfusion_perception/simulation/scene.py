@@ -12,17 +12,27 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, mod
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.common.settings import Settings
 from airfusion_perception.data.frames import FRAME_PERIOD_MS
-from airfusion_perception.geometry.poses import pose_matrix, transform_points
-from airfusion_perception.simulation.land import Land
+from airfusion_perception.geometry.poses import pose_matrix
+from airfusion_perception.simulation.fleet import draw_real_vehicle
+from airfusion_perception.simulation.kerbside import draw_bystanders, draw_parked
+from airfusion_perception.simulation.land import Land, RoughLand
 from airfusion_perception.simulation.lidar import Lidar, RayCaster
-from airfusion_perception.simulation.manoeuvres import add_manoeuvres
+from airfusion_perception.simulation.manoeuvres import add_manoeuvres, keep_apart
+from airfusion_perception.simulation.mesh import Mesh, join
+from airfusion_perception.simulation.rigs import (
+    Mast,
+    Rig,
+    draw_mast,
+    draw_physical_mast,
+    draw_physical_rig,
+)
 from airfusion_perception.simulation.scenery import draw_scenery
 from airfusion_perception.simulation.traffic import Vehicle, draw_traffic
 from airfusion_perception.simulation.vehicles import draw_vehicle
 
 MOUNT_M = np.array([-0.5, 0.0, 1.9])
 FIRST_ID = 1000
-_EXTRAS = ("manoeuvre_share",)
+_EXTRAS = ("manoeuvre_share", "physical_share", "far_share")
 
 
 class SimulationSettings(Settings):
@@ -38,6 +48,8 @@ class SimulationSettings(Settings):
     even_length_share: float = Field(default=0.4, ge=0, le=1)  # other cars are near 4.65 m
     encoding: Literal["ascii", "binary"] = "binary"
     manoeuvre_share: float = Field(default=0.0, ge=0, le=1)
+    physical_share: float = Field(default=0.0, ge=0, le=1)
+    far_share: float = Field(default=0.0, ge=0, le=1)
 
     @model_serializer(mode="wrap")
     def _without_unused(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
@@ -59,25 +71,33 @@ class Recording:
     annotation: dict[str, Any]  # the content of the frame's YAML file
 
 
+@dataclass(frozen=True)
+class _Scene:
+    land: Land
+    scenery: Mesh
+    vehicles: list[Vehicle]
+    rigs: list[Rig]  # of the first vehicles
+    mast: Mast | None
+
+
 def record_scene(settings: SimulationSettings, number: int) -> Iterator[Recording]:
-    rng = seed_of("scene", settings.series, number).rng()
+    seed = seed_of("scene", settings.series, number)
+    rng = seed.rng()
     times_s = np.arange(settings.frames_per_scene) * FRAME_PERIOD_MS / 1000
-    agents = int(rng.integers(settings.min_agents, settings.max_agents + 1))
-    roadside = agents > 1 and rng.random() < settings.roadside_share
-    land, vehicles = _draw_street(rng, times_s, agents - roadside, settings)
-    scenery = draw_scenery(rng, land)
-    lidar = Lidar(int(rng.choice(settings.rings)))
-    mast = _draw_mast(rng, land, lidar) if roadside else None
+    # A stream of its own, so that a scene which is neither is the same at any shares
+    physical, far = seed.rng("kind").random(2) < [settings.physical_share, settings.far_share]
+    scene = _draw_scene(rng, settings, times_s, physical, far)
+    vehicles = scene.vehicles
     for step, time_s in enumerate(times_s):
-        poses = land.stand(*np.array([vehicle.place(time_s) for vehicle in vehicles]).T)
+        poses = scene.land.stand(*np.array([vehicle.place(time_s) for vehicle in vehicles]).T)
         matrices = pose_matrix(poses)
         bodies = [v.mesh.moved(matrix) for v, matrix in zip(vehicles, matrices, strict=True)]
-        caster = RayCaster([*bodies, scenery])
+        caster = RayCaster([*bodies, scene.scenery])
         sensors = {
-            FIRST_ID + i: (lidar, np.r_[transform_points(matrices[i], MOUNT_M), poses[i, 3:]])
-            for i in range(agents - roadside)
+            FIRST_ID + i: (rig.lidar, rig.pose(poses[i], matrices[i]))
+            for i, rig in enumerate(scene.rigs)
         }
-        for agent, (device, pose) in (sensors | ({-1: mast} if mast else {})).items():
+        for agent, (device, pose) in (sensors | ({-1: scene.mast} if scene.mast else {})).items():
             cloud, seen = caster.scan(rng, device, pose_matrix(pose))
             labels = {
                 FIRST_ID + i: _label(vehicles[i], poses[i], time_s)
@@ -87,15 +107,45 @@ def record_scene(settings: SimulationSettings, number: int) -> Iterator[Recordin
             yield Recording(agent, step, cloud, {"lidar_pose": pose.tolist(), "vehicles": labels})
 
 
+def _draw_scene(
+    rng: np.random.Generator,
+    settings: SimulationSettings,
+    times_s: NDArray,
+    physical: bool,
+    far: bool,
+) -> _Scene:
+    agents = int(rng.integers(settings.min_agents, settings.max_agents + 1))
+    roadside = agents > 1 and rng.random() < settings.roadside_share
+    connected = agents - roadside
+    land, vehicles = _draw_street(rng, settings, times_s, connected, physical, far)
+    scenery = draw_scenery(rng, land)
+    if physical:
+        rigs = [draw_physical_rig(rng, car, MOUNT_M[0]) for car in vehicles[:connected]]
+        mast = draw_physical_mast(rng, land) if roadside else None
+        with_parked = [*vehicles, *draw_parked(rng, land)]
+        vehicles, swept = keep_apart(with_parked, times_s[-1], sure=len(vehicles))
+        scenery = join([scenery, *draw_bystanders(rng, land, swept.reshape(-1, 7))])
+        return _Scene(land, scenery, vehicles, rigs, mast)
+    lidar = Lidar(int(rng.choice(settings.rings)))
+    mast = draw_mast(rng, land, lidar) if roadside else None
+    return _Scene(land, scenery, vehicles, [Rig(lidar, MOUNT_M, np.zeros(3))] * connected, mast)
+
+
 def _draw_street(
-    rng: np.random.Generator, times_s: NDArray, connected: int, settings: SimulationSettings
+    rng: np.random.Generator,
+    settings: SimulationSettings,
+    times_s: NDArray,
+    connected: int,
+    physical: bool,
+    far: bool,
 ) -> tuple[Land, list[Vehicle]]:
     """A street whose first `connected` vehicles carry a LiDAR, spread out within radio range."""
+    carla = partial(draw_vehicle, even_length_share=settings.even_length_share)
+    draw_body = draw_real_vehicle if physical else carla
     while True:
-        land = Land(rng)
-        vehicles = draw_traffic(rng, land, times_s, settings.even_length_share)
+        land = RoughLand(rng) if physical else Land(rng)
+        vehicles = draw_traffic(rng, land, times_s, settings.even_length_share, draw_body, far)
         if settings.manoeuvre_share:
-            draw_body = partial(draw_vehicle, even_length_share=settings.even_length_share)
             vehicles = add_manoeuvres(
                 rng, land, vehicles, times_s[-1], settings.manoeuvre_share, draw_body
             )
@@ -110,16 +160,6 @@ def _draw_street(
             if len(chosen) == connected:
                 others = [vehicle for j, vehicle in enumerate(vehicles) if j not in chosen]
                 return land, [vehicles[j] for j in chosen] + others
-
-
-def _draw_mast(rng: np.random.Generator, land: Land, lidar: Lidar) -> tuple[Lidar, NDArray]:
-    """A roadside unit: a LiDAR on a mast at the edge of the main road."""
-    road = land.roads[0]
-    along, across = rng.choice([-1, 1], 2) * [rng.uniform(8, 22), road.half_width_m + 0.5]
-    x, y, _ = road.place([along], [across])
-    z = land.height(x, y)[0] + rng.uniform(3.5, 5.5)
-    device = Lidar(lidar.rings, rng.uniform(-1, 2), rng.uniform(-40, -25))
-    return device, np.array([x[0], y[0], z, 0, rng.uniform(-180, 180), 0])
 
 
 def _label(vehicle: Vehicle, pose: NDArray, time_s: float) -> dict[str, Any]:

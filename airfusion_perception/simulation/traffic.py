@@ -1,7 +1,8 @@
 """Vehicles on the lanes: queues, flowing traffic, and some that turn or park."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from airfusion_perception.simulation.land import Land, Road
 from airfusion_perception.simulation.mesh import Mesh
 from airfusion_perception.simulation.vehicles import draw_vehicle
 
+DrawBody = Callable[[np.random.Generator], tuple[NDArray, Mesh]]  # a labelled size and its mesh
 MARGIN_M = 0.4  # the least room between two vehicles
 
 
@@ -50,17 +52,28 @@ class Vehicle:
 
 
 def draw_traffic(
-    rng: np.random.Generator, land: Land, times_s: NDArray, even_length_share: float
+    rng: np.random.Generator,
+    land: Land,
+    times_s: NDArray,
+    even_length_share: float,
+    draw_body: DrawBody | None = None,
+    far: bool = False,
 ) -> list[Vehicle]:
-    """Vehicles round the origin that do not touch each other at any of `times_s`."""
+    """Vehicles round the origin that do not touch each other at any of `times_s`.
+
+    They are CARLA's, unless `draw_body` makes others. With `far` they reach beyond 100 m.
+    """
+    draw_body = draw_body or partial(draw_vehicle, even_length_share=even_length_share)
     reach_m, count = rng.uniform(35, 75), rng.uniform(14, 48)
+    if far:
+        reach_m, count = rng.uniform(100, 140), 1.8 * count
     lanes = sum(road.lanes for road in land.roads)
     gap_m = max(2 * reach_m * lanes / count - 5, 3)
     vehicles = [
         vehicle
         for road in land.roads
         for lane in range(road.lanes)
-        for vehicle in _fill_lane(rng, land, road, lane, reach_m, gap_m, even_length_share)
+        for vehicle in _fill_lane(rng, land, road, lane, reach_m, gap_m, draw_body)
     ]
     main = land.roads[0]
     for _ in range(rng.integers(2, 6)):
@@ -68,9 +81,7 @@ def draw_traffic(
         along, across = rng.uniform(-1, 1, 2) * [spread_m, main.half_width_m - 1.2]
         yaw = rng.uniform(-np.pi, np.pi) if len(land.roads) > 1 else rng.normal(0, 0.25)
         if len(land.roads) > 1 or abs(across - main.median_at) > main.median_m / 2 + 1.5:
-            vehicles.append(
-                Vehicle(*draw_vehicle(rng, even_length_share), main, along, across, yaw, 0.0)
-            )
+            vehicles.append(Vehicle(*draw_body(rng), main, along, across, yaw, 0.0))
     for time_s in times_s:
         places = np.array([vehicle.place(time_s) for vehicle in vehicles]).reshape(-1, 3)
         sizes = np.array([vehicle.size for vehicle in vehicles]).reshape(-1, 3) + MARGIN_M
@@ -86,7 +97,7 @@ def _fill_lane(
     lane: int,
     reach_m: float,
     gap_m: float,
-    even_length_share: float,
+    draw_body: DrawBody,
 ) -> Iterator[Vehicle]:
     forward = lane >= road.lanes // 2
     main = land.roads[0]
@@ -94,7 +105,7 @@ def _fill_lane(
     speed = 0.0 if waits else rng.uniform(3, 14) * (1 if forward else -1)
     along = -reach_m + rng.uniform(0, gap_m)
     while along < reach_m:
-        size, mesh = draw_vehicle(rng, even_length_share)
+        size, mesh = draw_body(rng)
         along += size[0] / 2
         across = road.lane_at(lane) + rng.normal(0, 0.2)
         if road is main or abs(along) > main.half_width_m + 3:

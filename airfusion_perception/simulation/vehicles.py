@@ -11,23 +11,28 @@ def draw_vehicle(rng: np.random.Generator, even_length_share: float) -> tuple[ND
     kind = rng.random()
     if kind < 0.015:
         size = rng.uniform([5.2, 2.2, 2.3], [8.0, 2.7, 3.4])
-        return size, _lorry(rng, size)
+        return size, lorry_body(rng, size)
     if kind < 0.06:
         size = rng.uniform([4.4, 1.9, 1.9], [6.0, 2.3, 2.6])
-        return size, _car(rng, size, bonnet=rng.uniform(0.04, 0.18), boot=0.0)
+        return size, car_body(rng, size, bonnet=rng.uniform(0.04, 0.18), boot=0.0)
     length = rng.uniform(3.6, 5.4) if rng.random() < even_length_share else rng.normal(4.65, 0.3)
     width = np.clip(2.0 + 0.16 * (length - 4.5) + rng.normal(0, 0.09), 1.7, 2.3)
     height = rng.uniform(1.28, 1.68) if rng.random() < 0.85 else rng.uniform(1.68, 1.92)
     saloon = rng.random() < (0.7 if length > 4.4 and height < 1.68 else 0.15)
     boot = rng.uniform(0.08, 0.2) if saloon else rng.uniform(0, 0.04)
     size = np.array([length, width, height])
-    return size, _car(rng, size, bonnet=rng.uniform(0.17, 0.33), boot=boot)
+    return size, car_body(rng, size, bonnet=rng.uniform(0.17, 0.33), boot=boot)
 
 
-def _car(rng: np.random.Generator, size: NDArray, bonnet: float, boot: float) -> Mesh:
-    """Cross-sections from tail to nose. `bonnet` and `boot` are shares of the length."""
+def car_body(
+    rng: np.random.Generator, size: NDArray, bonnet: float, boot: float, tight: bool = False
+) -> Mesh:
+    """Cross-sections from tail to nose. `bonnet` and `boot` are shares of the length.
+
+    CARLA's boxes include the mirrors. A `tight` box ends at the doors, and the mirrors stick out.
+    """
     length, box_width, height = size * [rng.uniform(0.97, 1), 1, rng.uniform(0.95, 1)]
-    half = box_width / 2 * rng.uniform(0.83, 0.98)  # the box includes the mirrors
+    half = box_width / 2 * (rng.uniform(0.95, 1) if tight else rng.uniform(0.83, 0.98))
     floor, waist = rng.uniform(0.14, 0.32), height * rng.uniform(0.55, 0.7)
     rear_glass, windscreen = rng.uniform(0.04, 0.16) + boot / 2, rng.uniform(0.1, 0.2)
     tail, nose = waist * rng.uniform(0.85, 1.05), waist * rng.uniform(0.68, 0.92)
@@ -48,14 +53,14 @@ def _car(rng: np.random.Generator, size: NDArray, bonnet: float, boot: float) ->
     z = np.column_stack([low, (low + belt) / 2, belt, top - 0.04, top])
     y, z = np.hstack([y, -y[:, ::-1]]), np.hstack([z, z[:, ::-1]])
     x = np.broadcast_to((stations[:, None] - 0.5) * length, y.shape)
-    parts = [loft(np.stack([x, y, z], axis=-1)), *_wheels(rng, length, half)]
+    parts = [loft(np.stack([x, y, z], axis=-1)), *wheels(rng, length, half)]
     if rng.random() < 0.5:
         at = (0.45 - bonnet) * length
-        parts.append(block([at, 0, waist], [0.12, box_width, 0.13]))
+        parts.append(block([at, 0, waist], [0.12, box_width + 0.2 * tight, 0.13]))
     return join(parts)
 
 
-def _lorry(rng: np.random.Generator, size: NDArray) -> Mesh:
+def lorry_body(rng: np.random.Generator, size: NDArray) -> Mesh:
     length, width, height = size
     cab, deck = rng.uniform(1.5, 2.1), rng.uniform(0.6, 1.0)
     cab_size = [cab, width * 0.88, height * rng.uniform(0.7, 0.95) - 0.4]
@@ -65,12 +70,12 @@ def _lorry(rng: np.random.Generator, size: NDArray) -> Mesh:
             block([(length - cab) / 2, 0, 0.4], cab_size, taper=0.85),
             block([(load_size[0] - length) / 2, 0, deck], load_size),
             block([0, 0, 0.4], [length * 0.95, width * 0.6, deck]),
-            *_wheels(rng, length, width * 0.46),
+            *wheels(rng, length, width * 0.46),
         ]
     )
 
 
-def _wheels(rng: np.random.Generator, length: float, half_width: float) -> list[Mesh]:
+def wheels(rng: np.random.Generator, length: float, half_width: float) -> list[Mesh]:
     radius, axle = rng.uniform(0.29, 0.4), length * rng.uniform(0.27, 0.33)
     angle = np.arange(8) * np.pi / 4
     rim = np.column_stack([np.cos(angle), np.zeros(8), 1 + np.sin(angle)]) * radius
