@@ -36,6 +36,8 @@ def assert_holds(now, then):
     for name, value in then.items():
         if isinstance(value, dict):
             assert_holds(now[name], value)
+        elif not isinstance(value, float):
+            assert now[name] == value, (name, then)
         elif not name.endswith("_std"):
             assert now[name] == pytest.approx(value, rel=5e-3, abs=1e-9), (name, then)
 
