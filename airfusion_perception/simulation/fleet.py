@@ -14,26 +14,11 @@ GLASS_REFLECTIVITY = 0.0001  # a pane mirrors the light away, and scatters next 
 def draw_real_vehicle(rng: Rng) -> tuple[NDArray, Mesh]:
     """The labelled size (length, width, height) without the mirrors, and a body that fills it."""
     kind = rng.random()
-    if kind < 0.035:
-        size = rng.uniform([7.0, 2.3, 2.7], [12.5, 2.55, 3.5])
-        return size, _finish(
-            rng, _bus(rng, size), 0.4 * size[2], _pillars(size, np.linspace(-0.49, 0.49, 7), 0.5)
-        )
-    if kind < 0.075:
-        size = rng.uniform([5.0, 1.9, 2.2], [6.5, 2.3, 3.0])
-        if rng.random() < 0.45:
-            size = rng.uniform([6.5, 2.3, 2.8], [12.0, 2.55, 3.9])
-        return size, lorry_body(rng, size).painted(rng.uniform(0.08, 0.7))
-    if kind < 0.15:
-        height = rng.uniform(1.8, 2.6)
-        size = np.array([2.3 * height, 0.95 + 0.45 * height, height]) + rng.normal(
-            0, [0.3, 0.05, 0]
-        )
-        body = car_body(rng, size, bonnet=rng.uniform(0.05, 0.18), boot=0.0, tight=True)
-        panelled = rng.random() < 0.5
-        return size, _finish(
-            rng, body, (1 if panelled else 0.5) * height, _pillars(size, [-0.2, 0.1], 0.4)
-        )
+    make = _bus if kind < 0.035 else _lorry if kind < 0.075 else _van if kind < 0.15 else _car
+    return make(rng)
+
+
+def _car(rng: Rng) -> tuple[NDArray, Mesh]:
     length = rng.uniform(3.3, 5.2) if rng.random() < 0.35 else rng.normal(4.55, 0.25)
     tall = rng.random() < 0.35
     width = 1.8 + 0.15 * (length - 4.5) + 0.04 * tall + rng.normal(0, 0.045)
@@ -47,15 +32,31 @@ def draw_real_vehicle(rng: Rng) -> tuple[NDArray, Mesh]:
     return size, join([_finish(rng, body, 0.5 * height, _pillars(size, [-0.08], 0.39)), inside])
 
 
-def _bus(rng: Rng, size: NDArray) -> Mesh:
+def _van(rng: Rng) -> tuple[NDArray, Mesh]:
+    height = rng.uniform(1.8, 2.6)
+    size = rng.normal([2.3 * height, 0.95 + 0.45 * height, height], [0.3, 0.05, 0])
+    body = car_body(rng, size, bonnet=rng.uniform(0.05, 0.18), boot=0.0, tight=True)
+    sill_m = height if rng.random() < 0.5 else height / 2  # half of them have no windows
+    return size, _finish(rng, body, sill_m, _pillars(size, [-0.2, 0.1], 0.4))
+
+
+def _lorry(rng: Rng) -> tuple[NDArray, Mesh]:
+    size = rng.uniform([5.0, 1.9, 2.2], [6.5, 2.3, 3.0])
+    if rng.random() < 0.45:
+        size = rng.uniform([6.5, 2.3, 2.8], [12.0, 2.55, 3.9])
+    return size, lorry_body(rng, size).painted(rng.uniform(0.08, 0.7))
+
+
+def _bus(rng: Rng) -> tuple[NDArray, Mesh]:
     """Skirt, windows and roof are layers of their own, so that the middle one can be glass."""
-    length, width, height = size
+    length, width, height = size = rng.uniform([7.0, 2.3, 2.7], [12.5, 2.55, 3.5])
     levels = np.array([0.3, 0.42 * height, 0.86 * height, height])
     layers = [
         block([0, 0, low], [length, width, high - low], taper)
         for low, high, taper in zip(levels[:-1], levels[1:], (1, 0.99, 0.94), strict=True)
     ]
-    return join([*layers, *wheels(rng, length, width / 2)])
+    body = join([*layers, *wheels(rng, length, width / 2)])
+    return size, _finish(rng, body, 0.4 * height, _pillars(size, np.linspace(-0.49, 0.49, 7), 0.5))
 
 
 def _pillars(size: NDArray, along: ArrayLike, across: float) -> list[Mesh]:

@@ -1,4 +1,4 @@
-# A training set, half like OPV2V and half like physical LiDARs on real streets: 4 GB in the cache.
+# A training set, half like OPV2V and half like physical LiDARs on real streets: 4.5 GB cached.
 ego: each
 simulation:
   series: streets

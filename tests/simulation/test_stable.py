@@ -35,6 +35,15 @@ def test_a_released_set_keeps_its_scenes_and_its_folder(name, tmp_path, monkeypa
     assert writer.cached_split(settings).name == folder
 
 
+def test_the_tests_own_scenes_are_the_released_ones(split):
+    stem = split / "tests_00000/1002/000002"
+    table = stem.with_suffix(".pcd").read_bytes().partition(b"DATA binary\n")[2]
+    points = np.frombuffer(table, "<f4").reshape(-1, 4)[:, :3]
+    assert len(points) == pytest.approx(44320, abs=2)
+    assert points.mean(axis=0, dtype=float) == pytest.approx([-0.7432, -1.0198, -1.2594], abs=5e-3)
+    assert len(yaml.safe_load(stem.with_suffix(".yaml").read_text())["vehicles"]) == 13
+
+
 def test_an_extra_is_stored_only_when_it_is_on():
     assert "manoeuvre_share" not in SimulationSettings().plain()
     assert SimulationSettings(manoeuvre_share=0.5).plain()["manoeuvre_share"] == 0.5
