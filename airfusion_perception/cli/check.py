@@ -11,6 +11,7 @@ from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.check import check_layout, check_recording, recordings_of
+from airfusion_perception.data.idle import idle_errors
 from airfusion_perception.data.survey import survey
 
 _NOTES_LISTED = 20
@@ -29,6 +30,8 @@ def run(call: Invocation) -> None:
         for kind in ("problem", "note")
     )
     warnings = remark_sentences(f.remark for f in findings if f.kind == "warning")
+    settings = dataset.settings
+    warnings += idle_errors(dataset, dataset.keys, settings, settings.max_agents)
     try:
         warnings += survey(dataset, dataset.keys, thorough=True)
     except InputError:

@@ -24,7 +24,7 @@ GROUPS = ("dataset", "channel", "link", "model", "experiment")
 # Their values are taken letter for letter. Hydra would read 2021_08_18 as a number, and stop at
 # a bracket or an accent.
 TEXT_SETTINGS = (
-    "checkpoint", "output_dir", "run",
+    "checkpoint", "output_dir", "run", "detections",
     "channel.path", "validation.root", "simulation.series",
     "dataset.root", "dataset.split", "dataset.ego", "dataset.cache_dir",
     "dataset.simulation.series",
@@ -106,7 +106,12 @@ def split_override(override: str) -> tuple[str, str]:
     name = name.lstrip("+")
     if not equals or not re.fullmatch(r"[A-Za-z_][\w./]*", name, re.ASCII):
         raise InputError(
-            f"'{override}' is not a setting. Write name=value, and quote a path with spaces."
+            f"{override!r} is not a setting. Write name=value, and quote a path with spaces."
+        )
+    if "\r" in value and not os.path.exists(value):
+        raise InputError(
+            f"{name}={value!r} holds a carriage return, so a variable in it comes from a script "
+            "or list with Windows line ends (CRLF). Save that with LF (dos2unix)."
         )
     if (
         name in TEXT_SETTINGS
@@ -125,6 +130,11 @@ def quoted(text: str) -> str:
 
 
 def _checked_value(name: str, value: str) -> str:
+    if odd := re.search(r"[^\t -~]", re.sub(r"'[^']*'|\"[^\"]*\"", "", value)):
+        raise InputError(
+            f"{name}={value!r} holds the character {odd[0]!a}, as a copy from a page or a "
+            "word processor does. Type it again in plain ASCII, or put text in quotes."
+        )
     if "," in value and not value.startswith(("[", "{", "'", '"')):
         raise InputError(
             f"{name}={value} has a comma. Write a list as {name}=[{value}] and a decimal with a "

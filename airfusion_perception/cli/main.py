@@ -21,7 +21,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if arguments is None else arguments)
+    typed = list(sys.argv[1:] if arguments is None else arguments)
+    # A script saved with CRLF hands each line's carriage return to its last word.
+    words = [word.rstrip("\r\n") for word in typed if word.strip("\r\n")]
     if "--version" in words:
         print(f"airfusion {__version__}")
     elif not words or {"-h", "--help"} & set(words):
@@ -31,6 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Slurm and torchrun stop a job with SIGTERM. It ends a run as Ctrl-C does.
         before = signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
+            _refuse_broken_line(typed)
             _dispatch(words)
         except (InputError, OSError) as error:
             print(f"error: {error}", file=sys.stderr)
@@ -40,6 +43,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         finally:
             signal.signal(signal.SIGTERM, before)
     return 0
+
+
+def _refuse_broken_line(typed: list[str]) -> None:
+    """With CRLF a backslash continues no line, and the settings after it never arrive."""
+    if typed[-1] == "\r" and len(typed) > 1:
+        raise InputError(
+            "The command ends in a lone carriage return, so its script was saved with Windows line "
+            "ends (CRLF), and settings after a backslash are lost. Save it with LF (dos2unix)."
+        )
 
 
 def _dispatch(words: list[str]) -> None:

@@ -149,23 +149,23 @@ class Dataset:
         label, lift_m = self.labels(now), self._lift_m(key, now)
         from_world = np.linalg.inv(_lowered(self.labels(ego).lidar_pose, self._lift_m(key, ego)))
 
-        def scan(recording: Recording, rng: np.random.Generator) -> Scan:
-            pose = self.reader.fixed_pose(now, label)
-            pose = self.labels(recording).lidar_pose if pose is None else pose
-            believed = _lowered(pose, lift_m) @ _pose_error(errors, rng)
+        def pose(recording: Recording) -> NDArray:
+            fixed = self.reader.fixed_pose(now, label)
+            return _lowered(self.labels(recording).lidar_pose if fixed is None else fixed, lift_m)
+
+        def scan(recording: Recording, to_ego: NDArray) -> Scan:
             cloud = self.clouds(recording)[0]
-            return Scan(
-                cloud + np.array([0, 0, lift_m, 0], np.float32) if lift_m else cloud,
-                np.eye(4) if recording is ego else from_world @ believed,
-                ego.time_ms - recording.time_ms,
-            )
+            cloud = cloud + np.array([0, 0, lift_m, 0], np.float32) if lift_m else cloud
+            return Scan(cloud, to_ego, ego.time_ms - recording.time_ms)
 
         rng = seed.rng("helper", now.agent)
         sent = scenario.delayed(now, errors.fixed_delay_ms + rng.random() * errors.delay_ms)
-        newest, earlier = scan(sent, rng), []
-        for step, recording in enumerate(scenario.before(sent, history)):
+        believed = pose(sent) @ _pose_error(errors, rng)
+        newest, earlier = scan(sent, np.eye(4) if now is ego else from_world @ believed), []
+        for recording in scenario.before(sent, history):
             with suppress(DamagedFileError):  # it is reported with the frame that it belongs to
-                earlier.append(scan(recording, seed.rng("helper", now.agent, "earlier", step)))
+                odometry = np.linalg.inv(pose(sent)) @ pose(recording)
+                earlier.append(scan(recording, newest.to_ego @ odometry))
         agent = Agent(
             now.agent,
             replace(label, lidar_pose=_lowered(label.lidar_pose, lift_m)),

@@ -15,7 +15,10 @@ __all__ = ["FRAME_PERIOD_MS", "Agent", "Frame", "Scan"]
 
 @dataclass(frozen=True)
 class Scan:
-    """A cloud that an agent recorded earlier, with what the agent knows about it."""
+    """A cloud that an agent recorded earlier, with what the agent knows about it.
+
+    An agent knows its own motion over so short a time, so the pose shares its newest's error.
+    """
 
     cloud: NDArray  # [N, 4] in the sensor's frame of that time
     to_ego: NDArray  # [4, 4], as the agent believes it, into the ego's frame of now

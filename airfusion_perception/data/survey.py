@@ -86,6 +86,9 @@ def _out_of_range(frames: list[Frame], settings: DatasetSettings) -> str | None:
     seen = f"Only {scored.sum()} of {len(boxes)} labelled vehicles in a sample are scored."
     beside = within(boxes, limits, corners_in_height=0) & ~scored
     if 2 * beside.sum() > (~scored).sum():
+        nearest = np.argsort(np.hypot(*boxes[:, :2].T))[: len(boxes) // 4 + 1]
+        if beside[nearest].mean() <= 0.5:
+            return None  # a steep street, on which only the far ones leave the range
         return (
             f"{seen} The others are too high or low: their centres are near z = "
             f"{np.median(boxes[beside, 2]):.1f} m. Check the labels' 'location' and 'center', or "

@@ -23,7 +23,8 @@ _BOXES: dict[str, dict] = {
 
 
 def draw_frame(frame: Snapshot) -> Figure:
-    spots = np.vstack([frame["truth"][:, :2], frame["positions"][:, :2]])
+    labelled = frame.get("labelled", True)
+    spots = np.vstack([frame["truth" if labelled else "fused"][:, :2], frame["positions"][:, :2]])
     centre, span = (spots.min(axis=0) + spots.max(axis=0)) / 2, np.ptp(spots, axis=0) + 16
     span = np.maximum(span, [span[1] * 0.9, span[0] / 3])
     figure = new_figure(14, 1.4 + 6.5 * span[1] / span[0])
@@ -43,12 +44,16 @@ def draw_frame(frame: Snapshot) -> Figure:
         match, truth = frame[f"{name}_match"], frame["truth"]
         found = np.isin(np.arange(len(truth)), match)
         groups = truth[found], truth[~found], frame[name][match >= 0], frame[name][match < 0]
+        if not labelled:
+            groups = truth, truth, frame[name], truth
         for boxes, style in zip(groups, _BOXES.values(), strict=True):
             axes.add_collection(PolyCollection(list(footprints(boxes)), zorder=3, **style))
-        axes.set_title(f"{title}: {found.sum()} of {len(truth)} found, {(match < 0).sum()} false")
+        score = f"{found.sum()} of {len(truth)} found, {(match < 0).sum()} false"
+        axes.set_title(f"{title}: {score if labelled else f'{len(match)} detected, no labels'}")
         low, high = centre - span / 2, centre + span / 2
-        # y points to the right of the car, so it runs down the page.
-        axes.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]), xlabel="x (m)", aspect="equal")
+        # In a left-handed set y points to the right of the car, so it runs down the page.
+        ylim = (low[1], high[1]) if frame.get("right_handed", False) else (high[1], low[1])
+        axes.set(xlim=(low[0], high[0]), ylim=ylim, xlabel="x (m)", aspect="equal")
     figure.axes[0].set_ylabel("y (m)")
     keys = [
         Line2D(
@@ -66,6 +71,8 @@ def draw_frame(frame: Snapshot) -> Figure:
         Line2D([], [], color=BLACK, marker="s", linestyle="", markersize=2, label="voxel sent")
     )
     boxes_keys = [Patch(label=label, **style) for label, style in _BOXES.items()]
+    if not labelled:
+        boxes_keys = [Patch(label="detected", **_BOXES["detected (IoU ≥ 0.7)"])]
     figure.legend(
         handles=[*keys, *boxes_keys],
         loc="outside lower center",

@@ -20,12 +20,17 @@ _EDGES = np.array(
 
 @dataclass(frozen=True)
 class Scene3d:
-    points: NDArray  # [N, 3], right-handed: y is the data set's -y, so viewers show no mirror image
+    points: NDArray  # [N, 3], right-handed, so that viewers show no mirror image
     colours: NDArray  # uint8 [N, 3]
 
 
-def build_scene(clouds: Sequence[NDArray], truth: NDArray, detected: NDArray) -> Scene3d:
-    """Each agent's points in its colour, true boxes in black, and detections in blue."""
+def build_scene(
+    clouds: Sequence[NDArray], truth: NDArray, detected: NDArray, right_handed: bool = False
+) -> Scene3d:
+    """Each agent's points in its colour, true boxes in black, and detections in blue.
+
+    y is negated unless the data set is `right_handed`.
+    """
     parts = [(cloud[:, :3], agent_colour(k)) for k, cloud in enumerate(clouds)]
     for boxes, colour in ((truth, BLACK), (detected, BLUE)):
         ends = corners(boxes)[:, _EDGES]
@@ -34,7 +39,7 @@ def build_scene(clouds: Sequence[NDArray], truth: NDArray, detected: NDArray) ->
         [to_rgb(colour) for _, colour in parts], [len(points) for points, _ in parts], axis=0
     )
     return Scene3d(
-        np.concatenate([points for points, _ in parts]) * [1, -1, 1],
+        np.concatenate([points for points, _ in parts]) * [1, 1 if right_handed else -1, 1],
         np.round(255 * colours).astype(np.uint8),
     )
 

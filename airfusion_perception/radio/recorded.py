@@ -10,58 +10,122 @@ from pydantic import PrivateAttr
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.radio.channel import Channel, Decibels, Site, from_db
 
+_DEFAULT_NOISE_DBM = -40.0
+_SLOT_SYMBOLS = (12, 14)
+_SHAPES = (
+    "[draws, helpers, subcarriers], or Sionna's [batch, receivers, their antennas, transmitters, "
+    "their antennas, symbols, subcarriers]"
+)
+
 
 class Recorded(Channel):
-    """`path` holds amplitude gains h [draws, helpers, subcarriers], real or complex.
+    """`path` holds amplitude gains h, real or complex, as [draws, helpers, subcarriers].
 
     Each coherence interval takes a random draw. Helper i takes column i, and an ego that
-    transmits takes the last column. Axes of length 1 beyond these three are ignored.
+    transmits takes the last column.
+
+    Seven axes are those of Sionna's frequency responses: [batch, receivers, their antennas,
+    transmitters, their antennas, OFDM symbols, subcarriers]. The transmitters are the helpers, and
+    each symbol of each batch is a draw. The first receiver and the first antennas are used.
     """
 
     path: str
-    noise_dbm: Decibels = -40.0
+    noise_dbm: Decibels = _DEFAULT_NOISE_DBM
     path_gain_db: Decibels = 0.0  # on top of the file's gains
-    _gains: Any = PrivateAttr()
+    _gains: Any = PrivateAttr()  # [batch, symbols, helpers, subcarriers]
     _power: Any = PrivateAttr()
+    _shape: tuple[int, ...] = PrivateAttr()
 
     def model_post_init(self, context: Any) -> None:
         name = f"channel.path={self.path}"
         try:
-            gains: NDArray = np.lib.format.open_memmap(Path(self.path).expanduser(), mode="r")
+            stored: NDArray = np.lib.format.open_memmap(Path(self.path).expanduser(), mode="r")
         except (OSError, ValueError, EOFError) as error:
             raise InputError(f"{name} is not a readable .npy file of numbers: {error}") from None
-        while gains.ndim > 3 and 1 in gains.shape[1:-1]:
-            gains = gains.squeeze(1 + gains.shape[1:-1].index(1))
-        gains = gains[None] if gains.ndim == 2 else gains
-        if gains.ndim != 3 or gains.size == 0 or gains.dtype.kind not in "fc":
+        gains = _by_draw_and_helper(stored)
+        if gains is None or gains.size == 0 or gains.dtype.kind not in "fc":
             raise InputError(
-                f"{name} holds {gains.dtype} {gains.shape}. It has to hold real or complex "
-                "gains [draws, helpers, subcarriers]."
+                f"{name} holds {stored.dtype} {stored.shape}, and it is not clear which axis has "
+                f"the helpers. It has to hold real or complex gains {_SHAPES}."
             )
-        if gains.shape[2] != self.subcarriers:
+        if gains.shape[3] != self.subcarriers:
+            taps = " If these are Sionna's path gains, pass them through cir_to_ofdm_channel first."
             raise InputError(
-                f"{name} has {gains.shape[2]} subcarriers. "
-                f"Set channel.subcarriers={gains.shape[2]}."
+                f"{name} has {gains.shape[3]} subcarriers. "
+                f"Set channel.subcarriers={gains.shape[3]}.{taps if stored.ndim == 7 else ''}"
             )
-        parts = np.array_split(gains, 1 + gains.size // 2**22)
-        energy = sum((np.abs(part).astype(float) ** 2).sum(axis=(0, 2)) for part in parts)
+        energy, lowest, highest = np.zeros(gains.shape[2]), np.inf, -np.inf
+        for part in np.array_split(gains, min(1 + gains.size // 2**22, len(gains))):
+            with np.errstate(over="ignore"):
+                energy += (np.abs(part).astype(float) ** 2).sum(axis=(0, 1, 3))
+            lowest, highest = min(lowest, part.real.min()), max(highest, part.real.max())
         if not np.isfinite(energy).all():
             raise InputError(
                 f"{name} holds gains that are not finite. Use 0 for a dead subcarrier."
             )
-        self._gains, self._power = gains, energy / (len(gains) * self.subcarriers)
+        if gains.dtype.kind == "f" and highest < 0 and lowest < -10:
+            raise InputError(
+                f"{name} holds only negative numbers, down to {lowest:.0f}, so they are likely in "
+                "dB. Save amplitudes: 10 ** (dB / 20)."
+            )
+        self._gains, self._shape = gains, stored.shape
+        self._power = energy / (gains.size // gains.shape[2])
+
+    def warnings(self) -> list[str]:
+        """What in the file was left out or may be misread, and gains that do not fit the noise."""
+        found = filter(None, (self._axes_warning(), self._level_warning()))
+        return [f"channel.path={self.path} {sentence}" for sentence in found]
+
+    def _axes_warning(self) -> str | None:
+        shape, helpers = self._shape, len(self._power)
+        if len(shape) == 7:
+            counts = {"receivers": 1, "receive antennas": 2, "transmit antennas": 4}
+            spare = [f"{shape[axis]} {what}" for what, axis in counts.items() if shape[axis] > 1]
+            return f"has {' and '.join(spare)}. Only the first of them is used." if spare else None
+        if helpers in _SLOT_SYMBOLS or (len(shape) > 3 and helpers > 1):
+            return (
+                f"has the shape {shape}, and its axis of {helpers} is read as the helpers. If that "
+                f"counts OFDM symbols or antennas, save the gains as {_SHAPES}."
+            )
+        return None
+
+    def _level_warning(self) -> str | None:
+        if not self._power.any():
+            return "holds only zeros, so no helper is heard."
+        gain_db = 10 * np.log10(np.median(self._power[self._power > 0])) + self.path_gain_db
+        snr_db = gain_db - self.noise_dbm
+        seen = (
+            f"has a mean gain of {gain_db:.0f} dB, and channel.noise_dbm is {self.noise_dbm:g}, "
+            f"so 1 mW on a subcarrier gives an SNR of {snr_db:.0f} dB."
+        )
+        # The built-in channels have 25 dB. A noise that the user has chosen gets more room.
+        if snr_db < (-5 if self.noise_dbm == _DEFAULT_NOISE_DBM else -30):
+            thermal_dbm = -174 + 10 * np.log10(1000 * self.spacing_khz) + 9
+            return (
+                f"{seen} The gains likely include path loss, and the noise is not a physical one. "
+                f"Set channel.noise_dbm={thermal_dbm:.0f} for thermal noise with a figure of 9 dB."
+            )
+        if snr_db > 90:
+            return (
+                f"{seen} The gains are likely normalised, with no path loss. Add it with "
+                "channel.path_gain_db, or raise the noise."
+            )
+        return None
 
     def _columns(self, agents: int) -> NDArray:
-        if agents - 1 > len(self._power):
+        links = len(self._power)
+        if agents - 1 > links:
+            axis = " (the transmitters, axis 3 of Sionna's seven)" if len(self._shape) == 7 else ""
             raise InputError(
-                f"channel.path={self.path} has gains for {len(self._power)} helpers, and a frame "
-                f"has {agents - 1}. Set dataset.max_agents={len(self._power) + 1}."
+                f"channel.path={self.path} has too few links: gains for {links} helper(s){axis}, "
+                f"and a frame has {agents - 1}. Record more, or set dataset.max_agents={links + 1}."
             )
         return np.arange(agents) - 1
 
     def fading(self, rng: np.random.Generator, intervals: int, agents: int) -> NDArray:
-        columns = self._columns(agents)
-        drawn = self._gains[rng.integers(len(self._gains), size=intervals)][:, columns]
+        columns, (batches, symbols) = self._columns(agents), self._gains.shape[:2]
+        batch, symbol = np.divmod(rng.integers(batches * symbols, size=intervals), symbols)
+        drawn = self._gains[batch, symbol][:, columns]
         return drawn.astype(complex) / np.sqrt(self._power[columns, None].clip(1e-300))
 
     def path_gain(self, rng: np.random.Generator, site: Site) -> NDArray:
@@ -69,3 +133,17 @@ class Recorded(Channel):
 
     def noise_mw(self) -> float:
         return from_db(self.noise_dbm)
+
+
+def _by_draw_and_helper(stored: NDArray) -> NDArray | None:
+    """A view [batch, symbols, helpers, subcarriers], or None if the axes cannot be told."""
+    if stored.size == 0:
+        return None
+    if stored.ndim == 7:
+        return stored[:, 0, 0, :, 0].transpose(0, 2, 1, 3)
+    if stored.ndim > 3 and stored.shape[-2] in _SLOT_SYMBOLS:
+        return None
+    while stored.ndim > 3 and 1 in stored.shape[1:-1]:
+        stored = stored.squeeze(1 + stored.shape[1:-1].index(1))
+    stored = stored[None] if stored.ndim == 2 else stored
+    return stored[:, None] if stored.ndim == 3 else None

@@ -186,3 +186,30 @@ def test_a_mangled_file_is_read_or_named(tmp_path_factory, encoding, edits):
         assert "fuzz.pcd" in str(error)
     else:
         assert np.isfinite(cloud).all() and ((cloud[:, 3] >= 0) & (cloud[:, 3] <= 1)).all()
+
+
+@pytest.mark.parametrize("stored", ENCODINGS)
+@pytest.mark.parametrize("declared", ["binary", "binary_compressed"])
+def test_the_data_counts_and_not_the_header(tmp_path, stored, declared):
+    cloud = np.tile(CLOUD, (9, 1))
+    path = written(tmp_path / "a.pcd", stored, **dict(zip([*"xyz", "i"], cloud.T, strict=True)))
+    path.write_bytes(
+        path.read_bytes().replace(f"DATA {stored}".encode(), f"DATA {declared}".encode())
+    )
+    assert read_cloud(path) == pytest.approx(cloud, abs=1e-6)
+
+
+def test_fields_that_were_too_random_to_compress(tmp_path):
+    cloud = np.random.default_rng(0).random((50, 4), np.float32)
+    header = b"FIELDS x y z intensity\nPOINTS 50\nDATA binary_compressed\n"
+    (tmp_path / "a.pcd").write_bytes(header + struct.pack("<II", 800, 800) + cloud.T.tobytes())
+    assert np.array_equal(read_cloud(tmp_path / "a.pcd"), cloud)
+
+
+def test_a_bin_cloud_has_the_limit_of_points(tmp_path):
+    with (tmp_path / "a.bin").open("wb") as stream:
+        stream.write(CLOUD.tobytes())
+        stream.truncate(16 * 5_000_001)
+    with pytest.raises(InputError, match="limit") as refused:
+        read_cloud(tmp_path / "a.bin")
+    assert not isinstance(refused.value, DamagedFileError)

@@ -114,9 +114,57 @@ def test_recorded_gains_are_used_as_they_are(tmp_path):
         (np.full((2, 2, 26), np.nan), "not finite"),
         (np.array([{}]), "not a readable"),
         (np.ones(26), "draws, helpers"),
+        (np.full((2, 2, 26), -80.0), "in dB"),
     ],
 )
 def test_a_bad_gain_file_is_refused(tmp_path, content, message):
     np.save(tmp_path / "h.npy", content)
     with pytest.raises(InputError, match=message):
         Recorded.parse({"path": str(tmp_path / "h.npy")})
+
+
+def recorded(tmp_path, stored, **settings):
+    np.save(tmp_path / "h.npy", stored)
+    return Recorded.parse({"path": str(tmp_path / "h.npy")} | settings)
+
+
+@pytest.mark.parametrize(
+    ("shape", "spare"),
+    [
+        ((3, 1, 1, 2, 1, 14, 26), None),
+        ((1, 1, 4, 2, 1, 1, 26), "4 receive antennas"),
+        ((3, 2, 1, 2, 8, 14, 26), "2 receivers and 8 transmit antennas"),
+    ],
+)
+def test_only_sionnas_transmitters_are_helpers(tmp_path, shape, spare):
+    stored = np.random.default_rng(0).normal(size=shape) * (0.1 + 0.1j)
+    channel = recorded(tmp_path, stored)
+    drawn = gains(channel, 600, Site(np.zeros((3, 3))))[:, 1:]
+    offered = [stored[b, 0, 0, :, 0, s] for b in range(shape[0]) for s in range(shape[5])]
+    assert np.unique(drawn.round(9), axis=0) == pytest.approx(np.unique(offered, axis=0), abs=1e-8)
+    assert [spare in sentence for sentence in channel.warnings()] == ([True] if spare else [])
+    with pytest.raises(InputError, match="too few links"):
+        gains(channel, 1, Site(np.zeros((4, 3))))
+
+
+@pytest.mark.parametrize("shape", [(5, 1, 14, 26), (1, 1, 1, 1, 14, 26), (5, 4, 2, 26)])
+def test_axes_that_cannot_be_told_apart_are_refused(tmp_path, shape):
+    with pytest.raises(InputError, match="which axis"):
+        recorded(tmp_path, np.ones(shape))
+
+
+@pytest.mark.parametrize(
+    ("stored", "settings", "words"),
+    [
+        (np.full((5, 4, 26), 0.1), {}, None),
+        (np.full((5, 4, 26), 1e-5), {}, "channel.noise_dbm=-114"),
+        (np.full((5, 4, 26), 1e-5), {"noise_dbm": -114}, None),
+        (np.full((5, 4, 26), 1e-5), {"path_gain_db": 85}, None),
+        (np.ones((5, 4, 26)), {"noise_dbm": -114}, "normalised"),
+        (np.zeros((5, 4, 26)), {}, "only zeros"),
+        (np.ones((5, 14, 26)), {}, "OFDM symbols"),
+    ],
+)
+def test_gains_that_may_be_misread_get_a_warning(tmp_path, stored, settings, words):
+    found = recorded(tmp_path, stored, **settings).warnings()
+    assert [words in sentence for sentence in found] == ([True] if words else [])
