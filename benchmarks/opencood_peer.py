@@ -13,6 +13,7 @@ import torch
 import yaml
 
 from airfusion_perception.common.errors import import_extra
+from airfusion_perception.data.pillars import Pillars
 
 
 def opencood(module: str) -> Any:
@@ -33,9 +34,13 @@ def peer_config(name: str, split: Path) -> dict[str, Any]:
 
 
 def peer_model(config: dict[str, Any], seed: int = 0) -> torch.nn.Module:
-    """Random weights, with batch-norm statistics that are far from the identity."""
     torch.manual_seed(seed)
-    model = opencood("tools.train_utils").create_model(config).eval().requires_grad_(False)
+    return randomise(opencood("tools.train_utils").create_model(config))
+
+
+def randomise(model: Any) -> torch.nn.Module:
+    """Random weights, with batch-norm statistics that are far from the identity."""
+    model.eval().requires_grad_(False)
     for layer in model.modules():
         if isinstance(layer, torch.nn.Conv2d):  # with the default the points fade out on the way
             torch.nn.init.kaiming_normal_(layer.weight, a=0.3)
@@ -47,6 +52,15 @@ def peer_model(config: dict[str, Any], seed: int = 0) -> torch.nn.Module:
     model.pillar_vfe.pfn_layers[0].linear.weight[:, :2] *= 0.02  # x and y go up to 140
     model.reg_head.weight *= 0.05  # boxes near their anchors, as a trained model gives
     return model
+
+
+def padded(pillars: Pillars) -> dict[str, torch.Tensor]:
+    """Our pillars as its encoder takes them."""
+    points = np.zeros((len(pillars.cell), 32, 4), np.float32)
+    points[np.arange(32) < pillars.count[:, None]] = pillars.points
+    places = np.column_stack([pillars.agent, *pillars.grid.locate(pillars.cell)])
+    arrays = {"voxel_features": points, "voxel_num_points": pillars.count, "voxel_coords": places}
+    return {name: torch.as_tensor(array) for name, array in arrays.items()}
 
 
 def peer_dataset(config: dict[str, Any]) -> Any:

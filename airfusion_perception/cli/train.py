@@ -15,10 +15,12 @@ from airfusion_perception.common.ranks import join_ranks
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.index import FrameKey, spread_frames
+from airfusion_perception.data.survey import survey
 from airfusion_perception.evaluation.points import Evaluator, Point
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.training.loop import BEST, LAST, STATE, train
 from airfusion_perception.training.samples import Batches
+from airfusion_perception.training.settings import FINE_TUNING
 from airfusion_perception.training.validation import validation_ap
 
 log = logging.getLogger(__name__)
@@ -33,11 +35,17 @@ def run(call: Invocation) -> None:
         settings = settings.replace(model=None)
     device = choose_device(settings.device)
     model = set_up(_first_model(settings), settings, device)
+    if settings.checkpoint and model.config.encoder == "opencood":
+        given = settings.train.model_dump(exclude_unset=True)
+        settings = settings.replace(train=settings.train.replace(**FINE_TUNING | given))
     points = _validation_points(settings)
     model.check(points[0].radio)
     products = (BEST, LAST, STATE, "tensorboard")
     with join_ranks(device) as ranks, run_folder(call, settings, products, ranks, model) as folder:
         dataset = open_dataset(settings.dataset, _REMEMBERED_LABELS)
+        dataset.require_labels()
+        for warning in survey(dataset, dataset.keys, model.config.grid):
+            log.warning(warning)
         keys, held_out, held_out_keys = _split(dataset, settings)
         batches = Batches(
             dataset,
@@ -86,8 +94,6 @@ def _split(dataset: Dataset, settings: Train) -> tuple[list[FrameKey], Dataset, 
     """The training frames, and the data set and frames to validate on."""
     source, wanted = settings.dataset.replace(ego="first", split=None), settings.validation
     keys = dataset.keys[: settings.frames]
-    split = next(iter(dataset.scenarios.values())).folder.parent
-    sibling = split.parent / "validate"
     if wanted.root:
         held_out = Dataset(Path(wanted.root).expanduser(), source)
     elif source.simulation:
@@ -97,8 +103,8 @@ def _split(dataset: Dataset, settings: Train) -> tuple[list[FrameKey], Dataset, 
             frames_per_scene=1,
         )
         held_out = Dataset(dataset_root(source.replace(simulation=others)), source)
-    elif sibling.is_dir() and sibling != split:
-        held_out = Dataset(sibling, source)
+    elif found := dataset.validation_split():
+        held_out = Dataset(found[0], source.replace(split=found[1]))
     else:
         log.warning(
             "There is no validate split, so validation uses training frames. Set validation.root."

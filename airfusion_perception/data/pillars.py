@@ -17,7 +17,10 @@ Voxeliser = Callable[[NDArray, Grid, int], tuple[NDArray, NDArray, NDArray]]
 
 @dataclass(frozen=True)
 class Pillars:
-    """The occupied pillars of several agents, ordered by agent and then by cell."""
+    """The occupied pillars of several agents, ordered by agent and then by cell.
+
+    On a grid with height slices, each of them is one voxel.
+    """
 
     grid: Grid
     origins: NDArray  # [K, 3], the sensors
@@ -25,12 +28,21 @@ class Pillars:
     cell: NDArray  # [N]
     count: NDArray  # [N]
     points: NDArray  # [sum(count), 4], one pillar after the other
+    shifts_m: NDArray | None = None  # [K, 2], how far each agent's own grid lies from `grid`
+
+    def centres(self) -> NDArray:
+        """The (x, y, z) of the pillars' centres, [N, 3]."""
+        xy = self.grid.centres(self.cell)
+        if self.shifts_m is not None:
+            xy += self.shifts_m[self.agent]
+        return np.column_stack([xy, self.grid.centre_heights(self.cell)])
 
 
 def voxelise(points: NDArray, grid: Grid, max_points: int) -> tuple[NDArray, NDArray, NDArray]:
     """A `Voxeliser`. A full pillar keeps the points that come first."""
-    low = np.array(grid.range_m[:2], np.float32)
-    return _voxelise(points, low, np.float32(grid.voxel_m), grid.width, grid.height, max_points)
+    low = np.array(grid.range_m[:3], np.float32)
+    size = np.array([grid.voxel_m, grid.voxel_m, grid.slice_m], np.float32)
+    return _voxelise(points, low, size, (grid.slices, grid.height, grid.width), max_points)
 
 
 def make_pillars(
@@ -58,8 +70,9 @@ def make_pillars(
 
 
 def join_pillars(frames: Sequence[Pillars]) -> Pillars:
-    """Frames on one grid as one set of agents, so that they can be encoded at once."""
+    """Frames on grids of one size as one set of agents, so that they can be encoded at once."""
     firsts = np.cumsum([0] + [len(frame.origins) for frame in frames[:-1]])
+    corners = np.array([frame.grid.range_m[:2] for frame in frames for _ in frame.origins])
     return Pillars(
         grid=frames[0].grid,
         origins=np.concatenate([frame.origins for frame in frames]),
@@ -69,6 +82,7 @@ def join_pillars(frames: Sequence[Pillars]) -> Pillars:
         cell=np.concatenate([frame.cell for frame in frames]),
         count=np.concatenate([frame.count for frame in frames]),
         points=np.concatenate([frame.points for frame in frames]),
+        shifts_m=corners - corners[0],
     )
 
 
@@ -119,16 +133,20 @@ def _scatter(points: NDArray) -> NDArray:
 
 @numba.njit(cache=True, nogil=True)
 def _voxelise(
-    points: NDArray, low: NDArray, size: np.float32, width: int, height: int, max_points: int
+    points: NDArray, low: NDArray, size: NDArray, shape: tuple[int, int, int], max_points: int
 ) -> tuple[NDArray, NDArray, NDArray]:
     """A counting sort. The arithmetic is float32, as spconv's, so that borders fall alike."""
-    tally = np.zeros(width * height, np.int32)
+    slices, height, width = shape
+    tally = np.zeros(slices * height * width, np.int32)
     home = np.full(len(points), -1, np.int32)
     for i in range(len(points)):
-        column, row = int((points[i, 0] - low[0]) / size), int((points[i, 1] - low[1]) / size)
-        if 0 <= column < width and 0 <= row < height and tally[row * width + column] < max_points:
-            home[i] = row * width + column
-            tally[home[i]] += 1
+        column, row = int((points[i, 0] - low[0]) / size[0]), int((points[i, 1] - low[1]) / size[1])
+        layer = int((points[i, 2] - low[2]) / size[2]) if slices > 1 else 0
+        cell = (layer * height + row) * width + column
+        inside = 0 <= column < width and 0 <= row < height and 0 <= layer < slices
+        if inside and tally[cell] < max_points:
+            home[i] = cell
+            tally[cell] += 1
     cells = np.flatnonzero(tally)
     counts = tally[cells].astype(np.int64)
     tally[cells] = np.cumsum(counts) - counts

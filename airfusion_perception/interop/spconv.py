@@ -1,4 +1,4 @@
-"""spconv's voxeliser as a back end. It gives the same pillars as the built-in one."""
+"""spconv's voxeliser as a back end. It gives the same voxels as the built-in one."""
 
 import threading
 from typing import Any
@@ -25,7 +25,7 @@ class SpconvVoxeliser:
         with self._lock:
             if (grid, max_points) not in self._generators:
                 self._generators[grid, max_points] = self._generator_class(
-                    vsize_xyz=[grid.voxel_m, grid.voxel_m, grid.range_m[5] - grid.range_m[2]],
+                    vsize_xyz=[grid.voxel_m, grid.voxel_m, grid.slice_m],
                     coors_range_xyz=list(grid.range_m),
                     num_point_features=4,
                     max_num_voxels=grid.cells,
@@ -35,7 +35,7 @@ class SpconvVoxeliser:
                 self._tensorview.from_numpy(points)
             )
             padded, zyx, counts = (tensor.numpy() for tensor in found)
-        cells = zyx[:, 1].astype(int) * grid.width + zyx[:, 2]
+        cells = np.ravel_multi_index(tuple(zyx.T), (grid.slices, grid.height, grid.width))
         order = np.argsort(cells)
         filled = np.arange(max_points) < counts[order, None]
         return cells[order], counts[order].astype(int), padded[order][filled]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import nn
 
@@ -11,27 +12,31 @@ from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.pillars import Pillars
 from airfusion_perception.fusion.arrival import Occasion
 from airfusion_perception.fusion.fuse import Fusion, fuse
-from airfusion_perception.fusion.link import Radio, Voxels
+from airfusion_perception.fusion.link import PoolingName, Radio, Voxels
 from airfusion_perception.fusion.pooling import NON_NEGATIVE
 from airfusion_perception.fusion.selection import rank_within
 from airfusion_perception.fusion.statistics import FeatureStatistics
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.overlap import suppress
-from airfusion_perception.model.backbone import Backbone, fold_batch_norms
+from airfusion_perception.model.backbone import Backbone, fold_batch_norms, make_neck
 from airfusion_perception.model.config import ModelConfig
 from airfusion_perception.model.encoders import (
     PATCH,
     AbsoluteEncoder,
     CodeEncoder,
     Encoded,
+    VoxelNetEncoder,
     WideEncoder,
 )
 from airfusion_perception.model.heads import AnchorHead, DenseHead, Detections, head_shape
+from airfusion_perception.model.live import LiveMap, LiveNetwork
 from airfusion_perception.model.pillar_net import PillarTensors
 from airfusion_perception.model.receivers import AwareReceiver, PooledReceiver, Rows
 
 MAX_CANDIDATES = 4000
 NMS_CANDIDATES = 1000
+_ENCODERS = {"code": CodeEncoder, "wide": WideEncoder, "voxelnet": VoxelNetEncoder}
+_CAR_M = 4.0  # the side of the square in which a vehicle's cells compete for the first place
 _CROWDING = 0.8  # each better voxel in the same patch lowers a voxel's priority by this factor
 
 
@@ -44,9 +49,7 @@ class Detector(nn.Module):
         if config.encoder == "opencood":
             self.encoder = AbsoluteEncoder(config.features, config.max_points)
         else:
-            self.encoder = (CodeEncoder if config.encoder == "code" else WideEncoder)(
-                config.features
-            )
+            self.encoder = _ENCODERS[config.encoder](config.features)
         self.statistics = FeatureStatistics()
         self.receiver: nn.Module
         if config.receiver == "aware":
@@ -55,20 +58,49 @@ class Detector(nn.Module):
             self.receiver = PooledReceiver(
                 config.features, None if config.receiver == "none" else config.map_width
             )
-        self.backbone = Backbone(config.map_width, config.stages)
-        inputs, stride = self.backbone.width, self.backbone.stride
+        self.backbone = Backbone(config.map_width * config.grid.slices, config.stages)
+        self.neck = make_neck(self.backbone.width, config.neck)
+        self._head_inputs = config.neck[-1].width if config.neck else self.backbone.width
+        inputs, stride = self._head_inputs, config.head_stride
         self.head = (
             AnchorHead(inputs, stride, config.anchors)
             if config.anchors
             else DenseHead(inputs, stride)
         )
+        self._live: LiveNetwork | None = None
+        for norm in self.norms():
+            norm.momentum = config.norm_momentum
+
+    def norms(self) -> list[nn.BatchNorm1d | nn.BatchNorm2d]:
+        return [m for m in self.modules() if isinstance(m, nn.BatchNorm1d | nn.BatchNorm2d)]
+
+    def before_link(self) -> nn.Module:
+        """The layers that every agent runs before it sends."""
+        shared = [self.backbone, self.neck] if self.config.fuse_at == "features" else []
+        return nn.ModuleList([self.encoder, *shared])
+
+    @property
+    def scores_voxels(self) -> bool:
+        """Whether its voxels come with scores, by which a helper can select."""
+        return self.config.encoder == "code" or self.config.fuse_at == "features"
+
+    @property
+    def pooling(self) -> PoolingName:
+        """Its own fusion function. After a backbone that is the maximum, as in F-Cooper."""
+        return "max" if self.config.fuse_at == "features" else self.config.pooling
+
+    @property
+    def voxel_grid(self) -> Grid:
+        """The grid of the voxels that cross the link."""
+        grid = self.config.grid
+        return grid.coarser(self.head.stride) if self.config.fuse_at == "features" else grid
 
     @property
     def device(self) -> torch.device:
         return self.statistics.ranges.device
 
     def place(self, device: torch.device, bf16: bool) -> "Detector":
-        self.bf16 = bf16
+        self.bf16, self._live = bf16, None
         return self.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def for_inference(self) -> "Detector":
@@ -76,20 +108,30 @@ class Detector(nn.Module):
         fold_batch_norms(self.eval().requires_grad_(False))
         if self.bf16:
             self.backbone.bfloat16()
-        return self.place(self.device, self.bf16)
+            self.neck.bfloat16()
+        self.place(self.device, self.bf16)
+        plain = not any(stage.residual for stage in self.config.stages)
+        # A GPU would lose more by waiting for each layer's bounds than it could skip.
+        if plain and self.config.anchors and self.device.type == "cpu":
+            self._live = LiveNetwork(self.backbone, self.neck)
+        return self
 
     def _autocast(self) -> torch.autocast:
         return torch.autocast(self.device.type, torch.bfloat16, enabled=self.bf16)
 
     def check(self, radio: Radio) -> None:
         """Refuse a link that asks for what this model's features cannot give."""
-        pooling, coded = radio.link.pooling or self.config.pooling, self.config.encoder == "code"
+        pooling, coded = radio.link.pooling or self.pooling, self.config.encoder == "code"
         if coded and pooling in NON_NEGATIVE:
             raise InputError(
                 f"link.pooling={pooling} needs non-negative features, and this model sends a "
                 "signed code. Use checkpoint=paper."
             )
-        if not coded and radio.link.airtime_budget_ms is not None and radio.scheme != "late":
+        if (
+            not self.scores_voxels
+            and radio.link.airtime_budget_ms is not None
+            and radio.scheme != "late"
+        ):
             raise InputError(
                 "link.airtime_budget_ms needs a model that scores its voxels, such as "
                 "checkpoint=compact. This one sends every occupied voxel; leave the budget out."
@@ -99,42 +141,83 @@ class Detector(nn.Module):
         with self._autocast():
             return self.encoder(PillarTensors.of(pillars, self.device), pillars.grid)
 
+    def voxels(self, pillars: Pillars, encoded: Encoded | None = None) -> Voxels:
+        """What the agents of one frame could send. `encoded` spares it `encode(pillars)`."""
+        values, logits = encoded or self.encode(pillars)
+        if self.config.fuse_at == "pillars":
+            return as_voxels(pillars, values, logits)
+        agents, grid = len(pillars.origins), pillars.grid.coarser(self.head.stride)
+        ends = np.searchsorted(pillars.agent, np.arange(agents + 1))
+        rows, scores = [], []
+        for own in map(slice, ends, ends[1:]):
+            maps = self._features([(pillars.cell[own], values[own])], pillars.grid)
+            with torch.no_grad():
+                scores.append(self._head(maps)[0, :, 0].view(grid.cells, -1).amax(1).sigmoid())
+            rows.append(maps.whole(self._head_inputs).permute(0, 2, 3, 1).flatten(0, 2))
+        score = torch.stack(scores).view(agents, grid.height, grid.width)
+        return Voxels(
+            agents,
+            *np.divmod(np.arange(agents * grid.cells), grid.cells),
+            torch.cat(rows).float(),
+            score.flatten().cpu().numpy(),
+            _peaks_first(score, grid).flatten().cpu().numpy(),
+        )
+
     def fuse(self, voxels: Voxels, radio: Radio, occasion: Occasion) -> Fusion:
-        return fuse(voxels, radio, self.config.pooling, self.statistics, occasion)
+        return fuse(voxels, radio, self.pooling, self.statistics, occasion)
 
     def receive(self, fusion: Fusion, radio: Radio) -> Rows:
         # In fp32: on so few rows, bf16 costs a CPU more than it saves.
         return self.receiver(fusion, radio.link.snr_aware)
 
     def propose(self, frames: Sequence[Rows], grid: Grid) -> torch.Tensor:
-        """Scatter each frame's rows into a map, and run the RPN: [B, candidates, 1 + code]."""
-        step = self.backbone.deepest_stride
+        """Each frame's fused rows through the rest of the network: [B, candidates, 1 + code].
+
+        `grid` is that of the pillars, wherever the model fuses.
+        """
+        if self.config.fuse_at == "pillars":
+            return self._head(self._features(frames, grid))
+        return self._head(LiveMap(self._scatter(frames, grid.coarser(self.head.stride), 1)))
+
+    def _scatter(self, frames: Sequence[Rows], grid: Grid, step: int) -> torch.Tensor:
+        """Maps [B, slices * L, H, W], with H and W padded to whole `step`s."""
         height, width = (step * cells for cells in head_shape(grid, step))
-        cell = np.concatenate(
-            [
-                (i * height + cell // grid.width) * width + cell % grid.width
-                for i, (cell, _) in enumerate(frames)
-            ]
-        )
+        places = []
+        for frame, (cell, _) in enumerate(frames):
+            layer, row, column = grid.locate(cell)
+            places.append(((frame * height + row) * width + column) * grid.slices + layer)
         rows = torch.cat([rows for _, rows in frames]).to(
             torch.bfloat16 if self.bf16 else torch.float32
         )
-        maps = rows.new_zeros(len(frames) * height * width, rows.shape[1])
-        maps.index_add_(0, torch.as_tensor(cell, device=self.device), rows)
+        maps = rows.new_zeros(len(frames) * height * width * grid.slices, rows.shape[1])
+        maps.index_add_(0, torch.as_tensor(np.concatenate(places), device=self.device), rows)
+        return maps.view(len(frames), height, width, -1).permute(0, 3, 1, 2)
+
+    def _features(self, frames: Sequence[Rows], grid: Grid) -> LiveMap:
+        """Pillars' rows through the backbone and the neck."""
+        maps = self._scatter(frames, grid, self.backbone.deepest_stride)
+        height, width = head_shape(grid, self.backbone.stride)
+        if self._live:
+            return self._live(maps, (height, width))
         with self._autocast():
-            maps = self.backbone(maps.view(len(frames), height, width, -1).permute(0, 3, 1, 2))
-            height, width = head_shape(grid, self.backbone.stride)
-            return self.head(maps[:, :, :height, :width])
+            return LiveMap(self.neck(self.backbone(maps)[:, :, :height, :width]))
+
+    def _head(self, maps: LiveMap) -> torch.Tensor:
+        with self._autocast():
+            if maps.channels is None:
+                return self.head(maps.values)
+            return self.head(maps.values, maps.channels)
 
     def detect(self, rows: Rows, grid: Grid) -> Detections:
         """One frame's boxes, best first."""
         if len(rows[0]) == 0:
             return Detections(np.empty((0, 7)), np.empty(0))
-        if isinstance(self.head, DenseHead):
+        if isinstance(self.head, DenseHead) and self.config.fuse_at == "pillars":
             # It knows no absolute position, so the empty ends of the map can go. The margin keeps
             # the new border from touching any output that a voxel touches.
-            step = 8 * self.backbone.deepest_stride
-            grid, cell = grid.around(rows[0], 2 * self.backbone.reach, step)
+            neck_reach = self.head.stride * sum(layer.kernel for layer in self.config.neck)
+            margin = 2 * (self.backbone.reach + neck_reach)
+            grid, cell = grid.around(rows[0], margin, 8 * self.config.coarsest_stride)
             rows = cell, rows[1]
         proposals = self.propose([rows], grid)[0]
         (index,) = torch.nonzero(
@@ -169,3 +252,10 @@ def _priority(pillars: Pillars, score: NDArray) -> NDArray:
         pillars.agent * pillars.grid.height + row // PATCH
     ) * pillars.grid.width + column // PATCH
     return score * _CROWDING ** rank_within(patch, score)
+
+
+def _peaks_first(score: torch.Tensor, grid: Grid) -> torch.Tensor:
+    """Priorities for class scores [K, H, W]. One cell can give a car's box, so each car's best
+    cell goes before any car's second."""
+    half = max(int(_CAR_M / 2 / grid.voxel_m), 1)
+    return score + (score == F.max_pool2d(score, 2 * half + 1, 1, half))

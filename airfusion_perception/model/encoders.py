@@ -69,8 +69,35 @@ class WideEncoder(nn.Module):
         return self.widen(self.points(pillars, grid.voxel_m)).relu().float(), None
 
 
+class VoxelNetEncoder(nn.Module):
+    """VoxelNet's voxel feature encoding (Zhou and Tuzel, 2018), for grids with height slices.
+
+    Two layers each map the points one by one, and append their maximum over the voxel. The
+    maximum after a third is the voxel's non-negative feature. Unlike VoxelNet it reads no absolute
+    x or y and no intensity, so that it suits any range and LiDAR.
+    """
+
+    def __init__(self, features: int) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList([RowLinear(7, 16), RowLinear(32, 16)])
+        self.out = RowLinear(32, features)
+
+    def forward(self, pillars: PillarTensors, grid: Grid) -> Encoded:
+        size_m = pillars.points.new_tensor([grid.voxel_m, grid.voxel_m, grid.slice_m] * 2)
+        fullness = pillars.count.float().log()[pillars.pillar, None] / 2
+        rows = torch.cat([2 * pillars.offsets() / size_m, fullness], dim=1)
+        for layer in self.layers:
+            rows = layer(rows).relu()
+            rows = torch.cat([rows, pillar_max(rows, pillars).index_select(0, pillars.pillar)], 1)
+        return pillar_max(self.out(rows), pillars).relu().float(), None
+
+
 class AbsoluteEncoder(nn.Module):
-    """PointPillars' encoder as OpenCOOD's checkpoints expect it, without padding the pillars."""
+    """PointPillars' encoder as OpenCOOD's checkpoints expect it.
+
+    OpenCOOD pads each pillar to `max_points` with rows of zeros, which take part in the batch
+    norm and in the maximum. Here one row stands for them all.
+    """
 
     def __init__(self, features: int, max_points: int) -> None:
         super().__init__()
@@ -79,13 +106,28 @@ class AbsoluteEncoder(nn.Module):
         self.norm = nn.BatchNorm1d(features, eps=1e-3)
 
     def forward(self, pillars: PillarTensors, grid: Grid) -> Encoded:
-        xyz, pillar = pillars.points[:, :3], pillars.pillar
-        mean = torch.zeros_like(pillars.centre).index_add_(0, pillar, xyz) / pillars.count[:, None]
-        inputs = torch.cat([pillars.points, xyz - mean[pillar], xyz - pillars.centre[pillar]], 1)
+        inputs = torch.cat([pillars.points, pillars.offsets()], dim=1)
         # Coordinates of 100 m lose their decimetres in bf16.
-        with torch.autocast(xyz.device.type, enabled=False):
-            # Two rows of zeros stand for the padding; batch norm needs two in an empty cloud.
-            rows = self.norm(self.linear(F.pad(inputs, (0, 0, 0, 2))))
-        top = pillar_max(rows[:-2], pillars)
+        with torch.autocast(inputs.device.type, enabled=False):
+            mean, variance = self._moments(inputs, len(pillars.count) * self.max_points)
+            scale = self.norm.weight * torch.rsqrt(variance + self.norm.eps)
+            padding = self.norm.bias - mean * scale  # what the norm makes of a row of zeros
+            top = pillar_max(F.linear(inputs, self.linear.weight * scale[:, None]), pillars)
         padded = (pillars.count < self.max_points)[:, None]
-        return torch.where(padded, torch.maximum(top, rows[-1]), top).relu(), None
+        return (torch.where(padded, top.relu(), top) + padding).relu(), None
+
+    def _moments(self, inputs: torch.Tensor, slots: int) -> tuple[torch.Tensor, torch.Tensor]:
+        """The norm's mean and variance. In training, those of all `slots`, the padded ones too."""
+        norm = self.norm
+        assert norm.running_mean is not None and norm.running_var is not None
+        if not norm.training or slots < 2:
+            return norm.running_mean, norm.running_var
+        rows = self.linear(inputs)
+        mean = rows.sum(dim=0) / slots
+        squares = (rows - mean).square().sum(dim=0) + (slots - len(rows)) * mean.square()
+        with torch.no_grad():
+            assert norm.momentum is not None and norm.num_batches_tracked is not None
+            norm.running_mean.lerp_(mean, norm.momentum)
+            norm.running_var.lerp_(squares / (slots - 1), norm.momentum)
+            norm.num_batches_tracked += 1
+        return mean, squares / slots

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import nn
 
@@ -79,22 +80,31 @@ class DenseHead(nn.Module):
 
 
 class AnchorHead(nn.Module):
-    """PointPillars' anchor head. As in OpenCOOD, its code is x, y, z, h, w, l, yaw."""
+    """PointPillars' anchor head. As in OpenCOOD, its code is x, y, z, h, w, l, yaw.
 
-    LONGEST_M = 6.0
+    A direction classifier appends a logit for each of its bins.
+    """
 
     def __init__(self, inputs: int, stride: int, anchors: Anchors) -> None:
         super().__init__()
         self.stride, self.settings = stride, anchors
-        self.scores = nn.Conv2d(inputs, len(anchors.yaws_deg), 1)
-        self.boxes = nn.Conv2d(inputs, 7 * len(anchors.yaws_deg), 1)
-        self.scores.bias = nn.Parameter(torch.full((len(anchors.yaws_deg),), _RARE))
+        turns = len(anchors.yaws_deg)
+        self.scores = nn.Conv2d(inputs, turns, 1)
+        self.boxes = nn.Conv2d(inputs, 7 * turns, 1)
+        self.scores.bias = nn.Parameter(torch.full((turns,), _RARE))
+        if anchors.directions:
+            self.directions = nn.Conv2d(inputs, anchors.directions.bins * turns, 1)
 
-    def forward(self, maps: torch.Tensor) -> torch.Tensor:
-        scores, boxes = (head(maps).permute(0, 2, 3, 1) for head in (self.scores, self.boxes))
-        return torch.cat(
-            [scores.reshape(len(maps), -1, 1), boxes.reshape(len(maps), -1, 7)], 2
-        ).float()
+    def forward(self, maps: torch.Tensor, channels: torch.Tensor | None = None) -> torch.Tensor:
+        """With `channels`, `maps` holds only those of the inputs, and the others are zero."""
+        rows, turns = maps.permute(0, 2, 3, 1).flatten(1, 2), len(self.settings.yaws_deg)
+        parts = [conv for conv in self.children() if isinstance(conv, nn.Conv2d)]
+        # One product for all parts, with the outputs of each anchor side by side
+        weight = torch.cat([conv.weight.flatten(1).unflatten(0, (turns, -1)) for conv in parts], 1)
+        bias = torch.cat([conv.get_parameter("bias").view(turns, -1) for conv in parts], dim=1)
+        weight = weight if channels is None else weight[:, :, channels]
+        outputs = F.linear(rows, weight.flatten(0, 1)).float() + bias.flatten()
+        return outputs.view(len(maps), -1, bias.shape[1])
 
     def anchors(self, grid: Grid, index: NDArray) -> NDArray:
         rows, columns = head_shape(grid, self.stride)
@@ -117,18 +127,25 @@ class AnchorHead(nn.Module):
     def encode(self, grid: Grid, index: NDArray, boxes: NDArray) -> NDArray:
         anchors = self.anchors(grid, index)
         size = np.log(boxes[:, 3:6] / anchors[:, 3:6])[:, ::-1]
-        return np.column_stack(
-            [(boxes - anchors)[:, :3] / self._units(), size, (boxes - anchors)[:, 6]]
-        )
+        codes = [(boxes - anchors)[:, :3] / self._units(), size, (boxes - anchors)[:, 6]]
+        if directions := self.settings.directions:
+            turns = (boxes[:, 6] - directions.offset_rad) / (2 * np.pi)
+            sector = np.floor(turns * directions.bins).astype(int) % directions.bins
+            codes.append(np.eye(directions.bins)[sector])
+        return np.column_stack(codes)
 
     def decode(self, grid: Grid, index: NDArray, codes: NDArray, scores: NDArray) -> Detections:
         boxes = self.anchors(grid, index)
         boxes[:, :3] += codes[:, :3] * self._units()
         boxes[:, 3:6] *= np.exp(codes[:, 5:2:-1].clip(-10, 10))
         boxes[:, 6] += codes[:, 6]
+        if directions := self.settings.directions:
+            sector_rad = 2 * np.pi / directions.bins
+            yaw = (boxes[:, 6] - directions.offset_rad) % sector_rad + directions.offset_rad
+            boxes[:, 6] = (yaw + sector_rad * codes[:, 7:].argmax(axis=1) + np.pi) % (2 * np.pi)
+            boxes[:, 6] -= np.pi
         low, high = boxes[:, 2] - boxes[:, 5] / 2, boxes[:, 2] + boxes[:, 5] / 2
+        z_min, z_max = self.settings.z_range_m or grid.range_m[2::3]
         # OpenCOOD drops these before its NMS, so they suppress nothing.
-        plausible = (np.ptp(footprints(boxes), axis=1) <= self.LONGEST_M).all(axis=1)
-        return Detections(boxes, scores).take(
-            plausible & (low >= grid.range_m[2]) & (high <= grid.range_m[5])
-        )
+        plausible = (np.ptp(footprints(boxes), axis=1) <= self.settings.longest_m).all(axis=1)
+        return Detections(boxes, scores).take(plausible & (low >= z_min) & (high <= z_max))

@@ -27,18 +27,22 @@ class PillarTensors:
 
     @classmethod
     def of(cls, pillars: Pillars, device: torch.device) -> "PillarTensors":
-        limits = pillars.grid.range_m
-        middle = np.full(len(pillars.cell), (limits[2] + limits[5]) / 2)
         arrays = (
             pillars.points,
             np.repeat(np.arange(len(pillars.cell)), pillars.count),
             pillars.count,
-            np.column_stack([pillars.grid.centres(pillars.cell), middle]).astype(np.float32),
+            pillars.centres().astype(np.float32),
             pillars.agent,
             pillars.cell,
             pillars.origins.astype(np.float32),
         )
         return cls(*(torch.as_tensor(array, device=device) for array in arrays))
+
+    def offsets(self) -> torch.Tensor:
+        """Each point's offset from its pillar's mean point, and from its centre: [P, 6]."""
+        xyz = self.points[:, :3]
+        mean = torch.zeros_like(self.centre).index_add_(0, self.pillar, xyz) / self.count[:, None]
+        return xyz.repeat(1, 2) - torch.cat([mean, self.centre], 1).index_select(0, self.pillar)
 
 
 class RowLinear(nn.Linear):

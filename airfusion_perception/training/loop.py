@@ -15,7 +15,7 @@ from tqdm import tqdm
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.pillars import join_pillars
 from airfusion_perception.model.checkpoint import load_checkpoint, save_checkpoint
-from airfusion_perception.model.detector import Detector, as_voxels
+from airfusion_perception.model.detector import Detector
 from airfusion_perception.model.heads import AnchorHead
 from airfusion_perception.training.losses import Losses, detection_losses, selection_loss
 from airfusion_perception.training.optimiser import Optimiser
@@ -40,11 +40,13 @@ class Objective(nn.Module):
         scores = [None] * len(batch) if logits is None else logits.detach().cpu().split(sizes)
         rows = []
         for sample, features, score in zip(batch, values.split(sizes), scores, strict=True):
-            fusion = model.fuse(
-                as_voxels(sample.pillars, features, score), sample.radio, sample.occasion
-            )
+            voxels = model.voxels(sample.pillars, (features, score))
+            fusion = model.fuse(voxels, sample.radio, sample.occasion)
             rows.append(model.receive(fusion, sample.radio))
-        targets = [make_targets(model.head, grid, sample.boxes) for sample in batch]
+        targets = [
+            make_targets(model.head, s.whole, s.boxes).within(model.head, s.whole, s.pillars.grid)
+            for s in batch
+        ]
         losses = detection_losses(
             model.propose(rows, grid), targets, isinstance(model.head, AnchorHead)
         )
@@ -61,7 +63,7 @@ def train(
 ) -> float | None:
     """Train, or go on from the state in `folder`. Returns the best validation AP."""
     settings, ranks = batches.settings, batches.ranks
-    model.encoder.requires_grad_(not settings.freeze_encoder)
+    model.before_link().requires_grad_(not settings.freeze_encoder)
     optimiser = Optimiser(model, settings)
     start, best = 0, None
     if (folder / STATE).exists():
@@ -84,7 +86,9 @@ def train(
     )
 
     for step, batch in zip(steps, progress, strict=True):
-        model.train().encoder.train(not settings.freeze_encoder)
+        model.train().before_link().train(not settings.freeze_encoder)
+        for norm in model.norms() if settings.freeze_norms else ():
+            norm.eval()
         losses = objective(batch)
         loss = torch.stack(list(losses.values())).sum()
         loss.backward()
@@ -126,6 +130,8 @@ def train(
 def _calibrate(model: Detector, batches: Batches) -> None:
     """mu and sigma from the voxels of fixed training samples that would be sent."""
     samples = [batches.sample(number) for number in range(_CALIBRATION_SAMPLES)]
-    values, logits = model.eval().encode(join_pillars([sample.pillars for sample in samples]))
-    sent = None if logits is None else logits.sigmoid() >= batches.radio.link.threshold
-    model.statistics.calibrate(values[sent] if sent is not None and sent.any() else values)
+    voxels = model.eval().voxels(join_pillars([sample.pillars for sample in samples]))
+    sent = None if voxels.score is None else voxels.score >= batches.radio.link.threshold
+    model.statistics.calibrate(
+        (voxels.take(sent) if sent is not None and sent.any() else voxels).values
+    )

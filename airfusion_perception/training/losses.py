@@ -46,8 +46,10 @@ def _anchor_boxes(
     predicted: torch.Tensor, codes: torch.Tensor
 ) -> tuple[torch.Tensor, torch.Tensor]:
     error = predicted - codes
-    error = torch.cat([error[:, :6], error[:, 6:].sin()], dim=1)
+    error = torch.cat([error[:, :6], error[:, 6:7].sin()], dim=1)
     loss = 2 * F.smooth_l1_loss(error, torch.zeros_like(error), reduction="sum", beta=1 / 9)
+    if codes.shape[1] > 7:  # the direction bins, with SECOND's weight
+        loss = loss + 0.2 * F.cross_entropy(predicted[:, 7:], codes[:, 7:], reduction="sum")
     return loss, error.new_ones(len(error))
 
 

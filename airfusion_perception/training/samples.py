@@ -34,6 +34,7 @@ class Sample:
     boxes: NDArray  # the vehicles that have a point in the grid
     radio: Radio
     occasion: Occasion
+    whole: Grid  # the grid that the anchors are laid out on; that of the pillars is a part of it
 
 
 class Batches(torch.utils.data.Dataset[list[Sample]]):
@@ -51,8 +52,10 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
     ) -> None:
         self.dataset, self.keys, self.model, self.radio = dataset, keys, model, radio
         self.settings, self.seed, self.ranks = settings, seed_of(seed, "training"), ranks
+        # An encoder that reads absolute coordinates gets its crops where they lie in its grid.
+        self._moves_crops = bool(settings.crop_m) and model.encoder != "opencood"
         self.grid = model.grid
-        if settings.crop_m:
+        if settings.crop_m and self._moves_crops:
             half, limits = settings.crop_m / 2, model.grid.range_m
             self.grid = model.grid.replace(range_m=(-half, -half, limits[2], half, half, limits[5]))
         self._reported: set[str] = set()
@@ -74,12 +77,13 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
             frame = frame.first(1)
         view = self._draw_view(rng, vehicles)
         agents = [replace(agent, to_ego=view @ agent.to_ego) for agent in frame.agents]
-        pillars = make_pillars(
-            agents, self.grid, self.model.max_points, merged=settings.merge_clouds
-        )
-        on_vehicle, boxes = label_pillars(pillars, frame.vehicles(view)[1], self.grid)
-        occasion = Occasion(seed, Site(frame.positions(), vehicles), self.grid.cells)
-        return Sample(pillars, on_vehicle, boxes, radio, occasion)
+        grid, boxes = self.grid, frame.vehicles(view)[1]
+        if settings.crop_m and not self._moves_crops:
+            grid = self._draw_part(rng, boxes, settings.crop_m)
+        pillars = make_pillars(agents, grid, self.model.max_points, merged=settings.merge_clouds)
+        on_vehicle, boxes = label_pillars(pillars, boxes, grid)
+        occasion = Occasion(seed, Site(frame.positions(), vehicles), grid.cells)
+        return Sample(pillars, on_vehicle, boxes, radio, occasion, self.grid)
 
     def _read(self, position: int, seed: Seed, errors: HelperErrors | None) -> Frame:
         """The frame at `position` of the shuffled epochs, or the next one whose ego is readable."""
@@ -113,13 +117,21 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
             channel=radio.channel if impaired else radio.channel.ideal(),
         )
 
+    def _draw_part(self, rng: np.random.Generator, vehicles: NDArray, crop_m: float) -> Grid:
+        """A crop of the model's grid, placed so that every stride falls as on the whole."""
+        grid, step = self.grid, self.model.coarsest_stride
+        low, cells = np.array(grid.range_m[:2]), np.array([grid.width, grid.height])
+        inside = ((vehicles[:, :2] > low) & (vehicles[:, :2] < grid.range_m[3:5])).all(axis=1)
+        centre = (_draw_centre(rng, vehicles[inside], crop_m) - low) / grid.voxel_m
+        size = np.minimum(max(round(crop_m / grid.voxel_m / step), 1) * step, cells)
+        column, row = np.round((centre - size / 2) / step).clip(0, (cells - size) // step) * step
+        return grid.part(int(row), int(column), int(size[1]), int(size[0]))
+
     def _draw_view(self, rng: np.random.Generator, vehicles: NDArray) -> NDArray:
         """The transform that crops and augments: from the ego's frame to the sample's."""
-        view, crop_m = np.eye(4), self.settings.crop_m
+        view, crop_m = np.eye(4), self.settings.crop_m if self._moves_crops else None
         if crop_m:
-            on_car = len(vehicles) and rng.random() < 0.9
-            centre = vehicles[rng.integers(len(vehicles)), :2] if on_car else rng.normal(0, 25, 2)
-            view[:2, 3] = rng.uniform(-0.35, 0.35, 2) * crop_m - centre
+            view[:2, 3] = -_draw_centre(rng, vehicles, crop_m)
         if not self.settings.augment:
             return view
         # Whole frames are long and narrow, so they bear less turning and tilt. Crops keep the
@@ -133,6 +145,13 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         moved = pose_matrix([0, 0, rng.normal(0, 0.2), roll_deg, yaw_deg, pitch_deg])
         scale = rng.uniform(0.97, 1.03)
         return moved @ np.diag([*(rng.choice([-scale, scale], 2)), scale, 1]) @ view
+
+
+def _draw_centre(rng: np.random.Generator, vehicles: NDArray, crop_m: float) -> NDArray:
+    """The (x, y) of a crop's centre. Nine in ten are near a vehicle."""
+    on_car = len(vehicles) and rng.random() < 0.9
+    centre = vehicles[rng.integers(len(vehicles)), :2] if on_car else rng.normal(0, 25, 2)
+    return centre - rng.uniform(-0.35, 0.35, 2) * crop_m
 
 
 @lru_cache(maxsize=2)

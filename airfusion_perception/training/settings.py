@@ -7,6 +7,10 @@ from pydantic import Field, model_validator
 from airfusion_perception.common.settings import Settings
 from airfusion_perception.radio.channel import Decibels
 
+# In place of the defaults, for a trained model of OpenCOOD's kind. At the usual rate it forgets
+# what it knew, and the statistics of a few crops are far from those of its whole frames.
+FINE_TUNING = {"learning_rate": 3e-4, "freeze_norms": True}
+
 
 class TrainSettings(Settings):
     steps: int = Field(default=10_000, ge=1)
@@ -16,7 +20,8 @@ class TrainSettings(Settings):
     augment: bool = True
     learning_rate: float = Field(default=4e-3, gt=0)
     weight_decay: float = Field(default=0.05, ge=0, le=1)
-    freeze_encoder: bool = False
+    freeze_encoder: bool = False  # all that runs before the link
+    freeze_norms: bool = False  # the batch norms keep the statistics that they have
     merge_clouds: bool = False  # early fusion: one cloud and no link
 
     power_dbm: tuple[Decibels, Decibels] = (-28.0, 20.0)

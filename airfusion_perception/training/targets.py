@@ -19,6 +19,18 @@ class Targets:
     codes: NDArray  # [P, code]
     ignored: NDArray  # candidates that are neither positive nor negative
 
+    def within(self, head: DenseHead | AnchorHead, whole: Grid, part: Grid) -> "Targets":
+        """Of targets on the grid `whole`, those in `part`, numbered as they are there."""
+        turns = len(head.settings.yaws_deg) if isinstance(head, AnchorHead) else 1
+        corner_m = np.subtract(part.range_m[:2], whole.range_m[:2])
+        left, top = np.round(corner_m / (head.stride * whole.voxel_m)).astype(int)
+        rows, columns = head_shape(part, head.stride)
+        numbers = np.full((*head_shape(whole, head.stride), turns), -1)
+        inside = numbers[top : top + rows, left : left + columns]
+        inside[:] = np.arange(inside.size).reshape(inside.shape)
+        index, ignored = numbers.ravel()[self.index], numbers.ravel()[self.ignored]
+        return Targets(index[index >= 0], self.codes[index >= 0], ignored[ignored >= 0])
+
 
 def make_targets(head: DenseHead | AnchorHead, grid: Grid, boxes: NDArray) -> Targets:
     cells = _cells_near(grid, head.stride, boxes)

@@ -170,8 +170,6 @@ def test_a_folder_runs_over_the_air_and_faults_are_named(split, tmp_path, evalua
         torch.save(content, folder / "latest.pth")
         with pytest.raises(InputError, match=message):
             load_opencood(folder)
-    with pytest.raises(InputError, match=r"'point_pillar_fcooper'.*AirFusion layer"):
-        load_opencood(peer.save_folder(peer.peer_config("fcooper", split), model, folder))
 
 
 def test_real_configs(real_files):
@@ -183,7 +181,7 @@ def test_real_configs(real_files):
         for name in ("early", "late")
     ] == [704, 352]
     for path in paths.values():
-        with pytest.raises(InputError, match="architecture"):
+        with pytest.raises(InputError, match=r"attention.*only deliver a sum.*AirFusion layer"):
             read_config(path)
 
 
@@ -213,17 +211,22 @@ def test_f_cooper_trains_through_our_layer(split):
 
 
 @needs("spconv")
-def test_spconv_gives_the_same_pillars(root, evaluate):
+@pytest.mark.parametrize("slices", [1, 4, 10])
+def test_spconv_gives_the_same_voxels(root, slices):
     data = Dataset(root, DatasetSettings())
     agents = data.read(data.keys[0], seed_of(0)).frame.agents
     ours, theirs = (
-        make_pillars(agents, Grid(), 32),
-        make_pillars(agents, Grid(), 32, SpconvVoxeliser()),
+        make_pillars(agents, Grid(slices=slices), 32),
+        make_pillars(agents, Grid(slices=slices), 32, SpconvVoxeliser()),
     )
     assert all(
         np.array_equal(getattr(ours, name), getattr(theirs, name))
         for name in ("cell", "count", "points")
     )
+
+
+@needs("spconv")
+def test_spconv_gives_the_same_results(root, evaluate):
     assert evaluate(root, "voxeliser=spconv") == evaluate(root)
 
 

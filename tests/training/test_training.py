@@ -68,7 +68,7 @@ def test_two_ranks_stay_in_step_when_one_has_no_helper_and_no_car(split, tmp_pat
     )
 
 
-@pytest.mark.parametrize("model", ["compact", "opencood"])
+@pytest.mark.parametrize("model", ["compact", "opencood", "voxelnet"])
 def test_a_short_run_overfits_one_frame(split, tmp_path, evaluate, model):
     area = "[-24,-12,-3,24,12,1]"
     common = [f"dataset.truth_range_m={area}", "frames=1"]
