@@ -23,7 +23,7 @@ _OTHER_FUSIONS = {  # by a word in the name of the model or of its `fusion_metho
     "pyramid": "weights that a softmax over all agents gives at three scales",
     "mash": "learned matching between agents' maps",
     **dict.fromkeys(
-        ("att", "intermediate", "opv2v", "coalign", "transformer", "v2xvit", "cobevt", "fax"),
+        ("att", "intermediate", "opv2v", "coalign", "transformer", "v2xvit", "bevt", "fax"),
         _ATTENTION,
     ),
     **dict.fromkeys(("where2comm", "when2comm", "who2com"), _ATTENTION),
@@ -194,7 +194,7 @@ def _translate(content: Values) -> Translation:
 def _check_family(architecture: str, model: Values) -> None:
     if architecture in (*_SINGLE, "point_pillar_fcooper", "heter_model_late"):
         return
-    if not architecture.startswith(("point_pillar", "heter")):
+    if not architecture.startswith(("point_pillar", "heter", "corpbevt")):
         raise InputError(
             f"the architecture '{architecture}' is no PointPillars, so its weights have no place "
             f"here. To send its features over the air, {_USE_THE_LAYER}"
