@@ -1,0 +1,62 @@
+"""The query: the ego's list of cars, as the bits that it broadcasts.
+
+A count of 6 bits is followed by each car's x, y, z, yaw and score, best car first. Sizes are not
+sent: two agents' guesses at a car's length differ as much as cars do.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.alignment.cars import CAR_SIZE_M, MAX_CARS, Cars
+
+_COUNT_BITS = MAX_CARS.bit_length()
+_STEP_M = 0.1
+_YAW_LEVELS, _SCORE_LEVELS = 128, 16
+
+
+@dataclass(frozen=True)
+class QueryCode:
+    """The code for cars in `range_m`, which is (x_min, y_min, z_min, x_max, y_max, z_max)."""
+
+    range_m: Sequence[float]
+
+    def bits(self, cars: int) -> int:
+        return _COUNT_BITS + cars * int(self._fields()[2].sum())
+
+    def cars_within(self, bits: float) -> int:
+        """How many cars a query of at most this length holds."""
+        return int(np.clip((bits - _COUNT_BITS) / self._fields()[2].sum(), 0, MAX_CARS))
+
+    def encode(self, cars: Cars) -> NDArray:
+        """At most `MAX_CARS` cars as a row of zeros and ones."""
+        low, step, widths = self._fields()
+        values = np.column_stack([cars.boxes[:, :3], cars.boxes[:, 6] % np.pi, cars.scores])
+        levels = ((values - low) // step).clip(0, 2**widths - 1).astype(int)
+        rows = np.hstack([_digits(*field) for field in zip(levels.T, widths, strict=True)])
+        return np.r_[_digits(np.array(len(cars)), _COUNT_BITS), rows.ravel()]
+
+    def decode(self, bits: NDArray) -> Cars:
+        low, step, widths = self._fields()
+        rows = bits[_COUNT_BITS:].reshape(_number(bits[:_COUNT_BITS]), widths.sum())
+        levels = np.column_stack([_number(f) for f in np.split(rows, widths.cumsum()[:-1], axis=1)])
+        values = low + (levels + 0.5) * step
+        sizes = np.tile(CAR_SIZE_M, (len(values), 1))
+        return Cars(np.column_stack([values[:, :3], sizes, values[:, 3]]), values[:, 4])
+
+    def _fields(self) -> tuple[NDArray, NDArray, NDArray]:
+        """The lowest value, the step and the width in bits of x, y, z, yaw and score."""
+        low, high = np.reshape(self.range_m, (2, 3))
+        levels = np.r_[(high - low) / _STEP_M, _YAW_LEVELS, _SCORE_LEVELS]
+        step = np.array([_STEP_M] * 3 + [np.pi / _YAW_LEVELS, 1 / _SCORE_LEVELS])
+        return np.r_[low, 0, 0], step, np.ceil(np.log2(levels.clip(2))).astype(int)
+
+
+def _digits(numbers: NDArray, width: int) -> NDArray:
+    return (numbers[..., None] >> np.arange(width) & 1).astype(np.uint8)
+
+
+def _number(digits: NDArray) -> NDArray:
+    return digits @ 2 ** np.arange(digits.shape[-1])
