@@ -10,10 +10,10 @@ from airfusion_perception.cli.resources import open_checkpoint, open_dataset, se
 from airfusion_perception.cli.schema import Eval
 from airfusion_perception.common.devices import choose_device
 from airfusion_perception.common.prefetch import prefetch
-from airfusion_perception.evaluation.points import Evaluator, Result
+from airfusion_perception.evaluation.evaluator import Evaluator, FrameResult
 
 
-def pipeline(split: Path, *overrides: str) -> Callable[[], Iterator[Result]]:
+def pipeline(split: Path, *overrides: str) -> Callable[[], Iterator[FrameResult]]:
     """Set up as `airfusion eval` does. Each call then reads all frames afresh and detects."""
     settings = Invocation("eval", ("dataset=opv2v", f"dataset.root={split}", *overrides)).settings(
         Eval
@@ -21,7 +21,7 @@ def pipeline(split: Path, *overrides: str) -> Callable[[], Iterator[Result]]:
     model = set_up(open_checkpoint(settings.checkpoint), settings, choose_device(settings.device))
     model, points = model.for_inference(), [settings.point()]
 
-    def run() -> Iterator[Result]:
+    def run() -> Iterator[FrameResult]:
         evaluator = Evaluator(model, open_dataset(settings.dataset))
         load = partial(evaluator.load, points=points)
         for loaded in prefetch(load, evaluator.dataset.keys, settings.workers):

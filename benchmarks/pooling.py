@@ -11,14 +11,14 @@ from dataclasses import replace
 from airfusion_perception.cli.config import Invocation
 from airfusion_perception.cli.resources import open_checkpoint, open_dataset
 from airfusion_perception.cli.schema import Eval
+from airfusion_perception.evaluation.evaluator import Evaluator, FrameResult, OperatingPoint
 from airfusion_perception.evaluation.metrics import Tally, make_record
-from airfusion_perception.evaluation.points import Evaluator, Point, Result
 
 POOLINGS = ("max", "count_mean", "mean", "sqrt", "geometric")
 CONFIDENT = 0.4  # early fusion's boxes above this score are the reference
 
 
-def results(evaluator: Evaluator, points: list[Point]) -> Iterator[list[Result]]:
+def results(evaluator: Evaluator, points: list[OperatingPoint]) -> Iterator[list[FrameResult]]:
     return (
         list(evaluator.run(evaluator.load(key, points), points)) for key in evaluator.dataset.keys
     )
@@ -42,7 +42,9 @@ def main(checkpoint: str, *overrides: str) -> None:
     tallies = {name: (Tally(), Tally()) for name in names}
     merged = results(replace(evaluator, merge_clouds=True), points[:1])
     for (early,), pooled in zip(merged, results(evaluator, points), strict=True):
-        reference = early.outcome.detections.boxes[early.outcome.detections.scores > CONFIDENT]
+        reference = early.perception.detections.boxes[
+            early.perception.detections.scores > CONFIDENT
+        ]
         for (true, own), result in zip(tallies.values(), [early, *pooled], strict=True):
             true.add(make_record(result))
             own.add(make_record(replace(result, truth=reference)))

@@ -14,12 +14,15 @@ import torch
 import yaml
 
 from airfusion_perception.common.seeds import seed_of
-from airfusion_perception.fusion.arrival import Occasion
-from airfusion_perception.fusion.link import PAPER_LINK, Radio, Voxels
+from airfusion_perception.fusion.agents import Agents
+from airfusion_perception.fusion.link import PAPER_LINK, LinkSettings, Radio
+from airfusion_perception.fusion.statistics import FeatureStatistics
+from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.radio import Site
 from airfusion_perception.radio.flat import Rician
 
 ROOT = Path(__file__).parents[1]
+FAST = LinkSettings()
 
 
 def needs(*names):
@@ -47,8 +50,18 @@ def make_voxels(agents=4, cells=300, width=8, share=0.4, seed=0, scored=False):
     )
 
 
-def make_occasion(voxels, seed=0):
-    return Occasion(seed_of(seed), Site(np.zeros((voxels.agents, 3))), int(voxels.cell.max()) + 50)
+def make_medium(radio, agents, seed=0, scored=True):
+    return radio.medium(Site(np.zeros((agents, 3))), seed_of(seed), scored)
+
+
+def run_scheme(voxels, radio, mu=0.0, sigma=1.0, seed=0):
+    """The exchange under mean pooling, on a grid that is a little larger, and its medium."""
+    statistics = FeatureStatistics()
+    statistics.moments[0, 0], statistics.moments[0, 1] = mu, sigma
+    helpers, cells = tuple(range(1, voxels.agents)), int(voxels.cell.max()) + 50
+    medium = make_medium(radio, voxels.agents, seed, scored=voxels.score is not None)
+    agents = Agents(voxels, helpers, cells, "mean", statistics)
+    return radio.protocol.exchange(agents, medium), medium
 
 
 def edit_yaml(path, change):

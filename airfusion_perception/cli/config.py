@@ -4,6 +4,7 @@ import os
 import re
 import shlex
 from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from airfusion_perception.cli.resuming import FREE, flat, still_holds, unfinished_run
 from airfusion_perception.common.errors import InputError, nearest
 from airfusion_perception.common.files import shipped
 from airfusion_perception.common.settings import Settings
@@ -43,6 +45,7 @@ class Invocation:
     command: str
     overrides: tuple[str, ...] = ()
     config_dir: Path | None = None  # the user's own config groups
+    held: tuple[tuple[str, Any], ...] | None = None  # see `resolved`
 
     def adding(self, *overrides: str) -> "Invocation":
         return replace(self, overrides=self.overrides + overrides)
@@ -61,14 +64,57 @@ class Invocation:
         return shlex.join(["airfusion", self.command, *option, *self.overrides])
 
     def settings(self, schema: type[S]) -> S:
+        """The checked settings. An unfinished run in `output_dir` keeps those it began with."""
+        return self.resolved(schema)[1]
+
+    def resolved(self, schema: type[S]) -> tuple["Invocation", S]:
+        """This command holding the values that an unfinished run began with, and its settings.
+
+        A value is held only where the user asks for it in the same words as then. Any other
+        difference remains, and makes the folder refuse the run.
+        """
+        settings = schema.parse(self._composed())
+        if self.held is not None:
+            return self, settings
+        now = flat(settings.plain())
+        words, stored = unfinished_run(now, self.command)
+        began = Invocation(self.command, tuple(words))
+        held = tuple(
+            (name, value)
+            for name, value in stored.items()
+            if not still_holds(value, now.get(name, value)) and name not in FREE
+            if began._words_on(name) == self._words_on(name)
+        )
+        resumed = replace(self, held=held)
+        return resumed.resolved(schema) if held else (resumed, settings)
+
+    def _words_on(self, name: str) -> dict[str, str]:
+        """The overrides that bear on a setting: its own, its groups', and the experiment."""
+        return {
+            key: value
+            for key, value in map(split_override, self.overrides)
+            if key == "experiment" or f"{name}.".startswith(f"{key}.")
+        }
+
+    def adding_variant(self, *overrides: str) -> "Invocation":
+        """With further overrides, which also win over the values held."""
+        names = {split_override(override)[0] for override in overrides}
+        held = tuple(pair for pair in self.held or () if pair[0] not in names)
+        return replace(self.adding(*overrides), held=held)
+
+    def _composed(self) -> Any:
         GlobalHydra.instance().clear()  # a launcher's job arrives with Hydra already set up
         try:
             with initialize_config_dir(str(shipped("conf")), version_base="1.3"):
                 config = compose(self.command, self.hydra_overrides())
-            return schema.parse(_plain(config))
+            values = _plain(config)
         except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
             cause = " ".join(str(error).split("\n\n")[0].split("See http")[0].split())
             raise InputError(f"The settings cannot be read: {cause}") from None
+        for name, value in self.held or ():
+            *groups, leaf = name.split(".")
+            reduce(lambda group, key: group.setdefault(key, {}), groups, values)[leaf] = value
+        return values
 
     def hydra_overrides(self) -> list[str]:
         """Every value is force-added, so that the schema, and not Hydra, judges its name."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 from airfusion_perception.cli.config import Invocation
-from airfusion_perception.cli.evaluating import report_skipped, start_job
+from airfusion_perception.cli.evaluating import print_idealised, report_skipped, start_job
 from airfusion_perception.cli.schema import Eval
 from airfusion_perception.cli.tables import print_rows
 from airfusion_perception.common.files import write_json
@@ -20,7 +20,7 @@ def run(call: Invocation) -> None:
         if not job.ranks.leads:
             return
         totals = done.totals()
-        metrics = write_metrics(done, totals)
+        metrics = write_metrics(done, totals, job.warnings)
         if metrics["frames"]:
             # Apart from metrics.json, which two runs give byte for byte
             solver_ms = totals.tallies[0].solver_ms / metrics["frames"]
@@ -45,7 +45,9 @@ def _print_metrics(settings: Eval, metrics: dict[str, Any]) -> None:
     ]
     print_rows(rows, list(rows[0]))
     print()
-    link = ["snr_db", "aircomp_mse", "voxels_sent", "airtime_ms", "control_ms"]
+    link = ["snr_db", "snr_measured_db", "aircomp_mse", "voxels_sent"]
+    link += ["airtime_ms", "control_ms", "total_ms", "energy_mj"]
     link += ["helpers_left_out"] if metrics["helpers_left_out"] else []
-    print_rows([metrics], link + ([] if metrics["unproven_share"] is None else ["unproven_share"]))
+    print_rows([metrics], [*link, "unproven_share"])
+    print_idealised([settings.point()])
     print()

@@ -1,11 +1,13 @@
 """What the commands that evaluate have in common: the model, the ranks, the folder and the pass."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from airfusion_perception.cli.config import Invocation
+from airfusion_perception.cli.radio_checks import check_radios
 from airfusion_perception.cli.resources import (
     choose_voxeliser,
     open_checkpoint,
@@ -18,10 +20,11 @@ from airfusion_perception.common.devices import choose_device
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.ranks import Ranks, join_ranks
 from airfusion_perception.data.pillars import Voxeliser
-from airfusion_perception.evaluation.points import Evaluator, Point
+from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.evaluation.runner import Run, Totals
 from airfusion_perception.model.detector import Detector
 
+log = logging.getLogger(__name__)
 _PRODUCTS = ("journal", "frames", "figures")
 _LISTED = 5
 
@@ -29,16 +32,17 @@ _LISTED = 5
 @dataclass(frozen=True)
 class Job:
     settings: Inference
-    points: Sequence[Point]
+    points: Sequence[OperatingPoint]
     model: Detector
     voxeliser: Voxeliser
     ranks: Ranks
     folder: Path
+    warnings: list[str]
 
     def evaluator(self) -> Evaluator:
         """On a data set that reads enough agents, and remembers enough frames, for all points."""
         source = self.settings.dataset.replace(
-            max_agents=max(point.max_agents for point in self.points),
+            max_agents=max(point.agents_read for point in self.points),
             delay_ms=max(point.errors.delay_ms for point in self.points),
         )
         return Evaluator(self.model, open_dataset(source), self.voxeliser)
@@ -54,13 +58,12 @@ class Job:
 
 @contextmanager
 def start_job(
-    call: Invocation, settings: Inference, points: Sequence[Point], products: Sequence[str]
+    call: Invocation, settings: Inference, points: Sequence[OperatingPoint], products: Sequence[str]
 ) -> Iterator[Job]:
     """All that can be refused is checked before a folder is made."""
     device = choose_device(settings.device)
     model = set_up(open_checkpoint(settings.checkpoint), settings, device)
-    for point in points:
-        model.check(point.radio)
+    warnings = check_radios(call, model, [point.radio for point in points])
     voxeliser = choose_voxeliser(settings)
     if not settings.dataset.simulation:
         open_dataset(settings.dataset)
@@ -68,7 +71,16 @@ def start_job(
         join_ranks(device) as ranks,
         run_folder(call, settings, (*products, *_PRODUCTS), ranks, model) as folder,
     ):
-        yield Job(settings, points, model.for_inference(), voxeliser, ranks, folder)
+        for warning in warnings if ranks.leads else ():
+            log.warning(warning)
+        yield Job(settings, points, model.for_inference(), voxeliser, ranks, folder, warnings)
+
+
+def print_idealised(points: Sequence[OperatingPoint]) -> None:
+    """Say so under a table if its link has what no radio has."""
+    gifts = {p.radio.idealised for p in points if p.radio.protocol.family != "no radio"}
+    for gift in sorted(gifts - {""}):
+        print(f"{'Some rows have' if len(gifts) > 1 else 'This is'} an ideal link, with {gift}.")
 
 
 def report_skipped(totals: Totals) -> None:

@@ -48,12 +48,12 @@ def run(call: Invocation) -> None:
         totals = done.totals() if done else None
         if totals:
             report_skipped(totals)
-            rows = sweep_rows(points, totals)
+            rows = sweep_rows(points, totals, job.model.scores_voxels)
             tables["against_power"] = [row for row in rows if not row["variant"]]
             tables["latency"] = [row for row in rows if row["variant"]]
             print("\nLatency against AP")
             print_rows(
                 tables["latency"], ("scheme", "power_dbm", "ap_0.7", "airtime_ms", "variant")
             )
-        write_tables(job.folder, tables, totals)
+        write_tables(job.folder, tables, totals, job.warnings)
         write_report(job.folder, draw_figures(job.folder))

@@ -15,24 +15,14 @@ from filelock import FileLock, Timeout
 
 from airfusion_perception import __version__
 from airfusion_perception.cli.config import Invocation
+from airfusion_perception.cli.resuming import FORMAT, FREE, MANIFEST, still_holds, stored_settings
 from airfusion_perception.cli.schema import Output
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.files import read_json, write_json, write_text
 from airfusion_perception.common.ranks import Ranks
 from airfusion_perception.model.detector import Detector
 
-FORMAT = 1
-MANIFEST, CONFIG = "run.json", "config.yaml"
-# A resumed run may differ in these, since the results do not depend on them.
-_FREE = (
-    "output_dir",
-    "overwrite",
-    "workers",
-    "train.workers",
-    "train.save_every",
-    "dataset.cache_dir",
-    "dataset.strict",
-)
+CONFIG = "config.yaml"
 
 
 @contextmanager
@@ -118,7 +108,11 @@ def _make_way(folder: Path, manifest: dict[str, Any], overwrite: bool) -> None:
         if earlier.get("finished"):
             raise InputError(f"output_dir={folder} holds a finished run. {cure}")
         before, now = _identity(earlier), _identity(manifest)
-        changed = [name for name in before if before[name] != now.get(name) and name not in _FREE]
+        changed = [
+            name
+            for name in before
+            if name not in FREE and not still_holds(before[name], now.get(name))
+        ]
         if changed and any(path.name != CONFIG for path in taken):
             name = changed[0]
             raise InputError(
@@ -131,18 +125,9 @@ def _make_way(folder: Path, manifest: dict[str, Any], overwrite: bool) -> None:
 
 
 def _identity(manifest: dict[str, Any]) -> dict[str, Any]:
-    return _flat(manifest.get("settings", {})) | {
+    return stored_settings(manifest) | {
         name: manifest.get(name) for name in ("weights_sha256", "products")
     }
-
-
-def _flat(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for name, value in values.items():
-        flat |= (
-            _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
-        )
-    return flat
 
 
 def _digest(model: Detector) -> str:

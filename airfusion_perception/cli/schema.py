@@ -8,10 +8,11 @@ from airfusion_perception.common.devices import Precision
 from airfusion_perception.common.settings import Settings
 from airfusion_perception.data.dataset import DatasetSettings
 from airfusion_perception.data.index import MAX_AGENTS
-from airfusion_perception.evaluation.points import Point
-from airfusion_perception.fusion.link import LinkSettings, Radio, Scheme
+from airfusion_perception.evaluation.evaluator import OperatingPoint
+from airfusion_perception.fusion.link import LinkSettings, Radio, SchemeName
+from airfusion_perception.fusion.schemes import find_scheme
 from airfusion_perception.geometry.grid import Range
-from airfusion_perception.model.config import ModelConfig
+from airfusion_perception.model.config import FuseAt, ModelConfig
 from airfusion_perception.radio.channel import Channel, Decibels
 from airfusion_perception.simulation.scene import SimulationSettings
 from airfusion_perception.training.settings import TrainSettings
@@ -58,10 +59,11 @@ class Pipeline(Output):
     dataset: DatasetSource
     checkpoint: str | None = "compact"
     grid: GridChange = GridChange()
+    fuse_at: FuseAt | None = None  # in place of the checkpoint's own
     score_threshold: float | None = Field(
         default=None, gt=0, lt=1
     )  # in place of the checkpoint's own
-    scheme: Scheme = "refined"
+    scheme: SchemeName = "refined"
     link: LinkSettings
     channel: Channel
     power_dbm: Decibels = 20.0
@@ -69,6 +71,18 @@ class Pipeline(Output):
     frames: int | None = Field(default=None, ge=1)
     device: str = "auto"
     precision: Precision = "auto"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _import_schemes(cls, values: Any) -> Any:
+        """A user's own scheme brings `link.` settings, so it is imported before they are read."""
+        if isinstance(values, dict):
+            axes = values.get("sweep")
+            swept = axes.get("scheme", []) if isinstance(axes, dict) else []
+            for name in [values.get("scheme"), *(swept if isinstance(swept, list) else [swept])]:
+                if isinstance(name, str):
+                    find_scheme(name)
+        return values
 
     @field_validator("channel", mode="before")
     @classmethod
@@ -80,9 +94,11 @@ class Pipeline(Output):
     def _all_frames(cls, value: Any) -> Any:
         return None if value == "all" else value
 
-    def point(self) -> Point:
+    def point(self) -> OperatingPoint:
         radio = Radio.parse({name: getattr(self, name) for name in Radio.model_fields})
-        return Point(radio, self.seed, self.dataset.max_agents, self.dataset.helper_errors())
+        return OperatingPoint(
+            radio, self.seed, self.dataset.max_agents, self.dataset.helper_errors()
+        )
 
 
 class Inference(Pipeline):
@@ -98,12 +114,16 @@ class Axes(Settings):
     """The lists of a sweep. An empty one stands for the run's single value."""
 
     power_dbm: tuple[Decibels, ...] = ()
-    scheme: tuple[Scheme, ...] = ()
+    scheme: tuple[SchemeName, ...] = ()
     max_agents: tuple[Annotated[int, Field(ge=1, le=MAX_AGENTS)], ...] = ()
+    deadline_ms: tuple[Annotated[float, Field(ge=0, le=1e9)], ...] = ()
     seed: tuple[int, ...] = ()
     variants: tuple[str, ...] = ()  # each a few overrides, such as "link.iq=false scheme=greedy"
+    one_truth: bool = True  # false gives each of `max_agents` the labels of its own agents alone
 
-    @field_validator("*", mode="before")
+    @field_validator(
+        "power_dbm", "scheme", "max_agents", "deadline_ms", "seed", "variants", mode="before"
+    )
     @classmethod
     def _one_value_is_a_list(cls, value: Any) -> Any:
         return value if isinstance(value, list | tuple) else [value]

@@ -5,12 +5,12 @@ from dataclasses import replace
 from itertools import product
 
 from airfusion_perception.cli.config import Invocation, split_override
-from airfusion_perception.cli.evaluating import report_skipped, start_job
+from airfusion_perception.cli.evaluating import print_idealised, report_skipped, start_job
 from airfusion_perception.cli.schema import Sweep
 from airfusion_perception.cli.tables import print_rows
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.dataset import HelperErrors
-from airfusion_perception.evaluation.points import Point
+from airfusion_perception.evaluation.evaluator import OperatingPoint
 from airfusion_perception.evaluation.results import sweep_rows, write_tables
 from airfusion_perception.plots.figures import draw_figures
 from airfusion_perception.plots.report import write_report
@@ -19,12 +19,15 @@ _COLUMNS = (
     "scheme",
     "power_dbm",
     "max_agents",
+    "deadline_ms",
     "ap_0.5",
     "ap_0.7",
     "ap_0.7_std",
     "snr_db",
+    "snr_measured_db",
     "airtime_ms",
     "control_ms",
+    "total_ms",
     "variant",
 )
 _VARIABLE = (
@@ -37,7 +40,7 @@ _VARIABLE = (
 
 
 def run(call: Invocation) -> None:
-    settings = call.settings(Sweep)
+    call, settings = call.resolved(Sweep)
     points = list(
         dict.fromkeys(
             p for variant in settings.sweep.variants or [""] for p in _points(call, variant)
@@ -49,15 +52,16 @@ def run(call: Invocation) -> None:
         )
         if job.ranks.leads:
             totals = done.totals()
-            rows = sweep_rows(points, totals)
-            write_tables(job.folder, {"results": rows}, totals)
+            rows = sweep_rows(points, totals, job.model.scores_voxels)
+            write_tables(job.folder, {"results": rows}, totals, job.warnings)
             print_rows(rows, _COLUMNS)
+            print_idealised(points)
             report_skipped(totals)
             write_report(job.folder, draw_figures(job.folder))
 
 
-def _points(call: Invocation, variant: str) -> list[Point]:
-    """The grid under one variant. A power or scheme that the variant names replaces that axis."""
+def _points(call: Invocation, variant: str) -> list[OperatingPoint]:
+    """The grid under one variant. A power, scheme or deadline that it names replaces that axis."""
     try:
         overrides = shlex.split(variant)
     except ValueError as error:
@@ -71,26 +75,30 @@ def _points(call: Invocation, variant: str) -> list[Point]:
                 f"sweep.variants cannot change {name} within one pass. "
                 f"It can change: {', '.join(_VARIABLE)}."
             )
-    settings = call.adding(*overrides).settings(Sweep)
+    settings = call.adding_variant(*overrides).settings(Sweep)
     axes, base = settings.sweep, settings.point()
+    links = [settings.link.replace(deadline_ms=deadline_ms) for deadline_ms in axes.deadline_ms]
+    truth_agents = max([base.max_agents, *axes.max_agents])
     return [
         replace(
             base,
-            radio=base.radio.replace(scheme=scheme, power_dbm=power_dbm),
+            radio=base.radio.replace(scheme=scheme, power_dbm=power_dbm, link=link),
             max_agents=agents,
             seed=seed,
             variant=variant,
+            truth_agents=truth_agents if axes.one_truth else None,
         )
-        for scheme, power_dbm, agents, seed in product(
+        for scheme, power_dbm, agents, link, seed in product(
             axes.scheme if axes.scheme and "scheme" not in names else [settings.scheme],
             axes.power_dbm if axes.power_dbm and "power_dbm" not in names else [settings.power_dbm],
             axes.max_agents or [base.max_agents],
+            links if links and "link.deadline_ms" not in names else [settings.link],
             axes.seed or [base.seed],
         )
     ]
 
 
-def _typical(point: Point, settings: Sweep) -> tuple[bool, float, int]:
+def _typical(point: OperatingPoint, settings: Sweep) -> tuple[bool, float, int]:
     """The frames in the report are drawn at the point nearest to the run's own settings."""
     radio = point.radio
     return (

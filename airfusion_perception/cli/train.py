@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from airfusion_perception.cli.config import Invocation
+from airfusion_perception.cli.radio_checks import check_radios
 from airfusion_perception.cli.resources import dataset_root, open_checkpoint, open_dataset, set_up
 from airfusion_perception.cli.run_folder import run_folder
 from airfusion_perception.cli.schema import Train
@@ -16,7 +17,7 @@ from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.index import FrameKey, spread_frames
 from airfusion_perception.data.survey import survey
-from airfusion_perception.evaluation.points import Evaluator, Point
+from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.training.loop import BEST, LAST, STATE, train
 from airfusion_perception.training.samples import Batches
@@ -39,7 +40,8 @@ def run(call: Invocation) -> None:
         given = settings.train.model_dump(exclude_unset=True)
         settings = settings.replace(train=settings.train.replace(**FINE_TUNING | given))
     points = _validation_points(settings)
-    model.check(points[0].radio)
+    for warning in check_radios(call, model, [points[0].radio]):
+        log.warning(warning)
     products = (BEST, LAST, STATE, "tensorboard")
     with join_ranks(device) as ranks, run_folder(call, settings, products, ranks, model) as folder:
         dataset = open_dataset(settings.dataset, _REMEMBERED_LABELS)
@@ -77,16 +79,20 @@ def _first_model(settings: Train) -> Detector:
     return Detector(settings.model)
 
 
-def _validation_points(settings: Train) -> list[Point]:
+def _validation_points(settings: Train) -> list[OperatingPoint]:
     """At `power_dbm`, and at the middle of the training range if there is a channel."""
     radio = settings.point().radio
-    if radio.scheme == "late":
-        raise InputError("scheme=late has nothing of its own to train. Use scheme=ego_only.")
+    if (sends := radio.protocol.sends) in ("boxes", "points"):
+        raise InputError(
+            f"scheme={radio.scheme} sends {sends}, so it has nothing of its own to train. Use "
+            "scheme=ego_only for late fusion, and train.merge_clouds=true for early fusion."
+        )
     radios = [radio.replace(channel=radio.channel.ideal())]
-    if radio.scheme not in ("perfect", "ego_only"):
+    if radio.protocol.family != "no radio":
         radios.append(radios[0].replace(power_dbm=sum(settings.train.power_dbm) / 2))
     return [
-        Point(radio, settings.seed, settings.dataset.max_agents, HelperErrors()) for radio in radios
+        OperatingPoint(radio, settings.seed, settings.dataset.max_agents, HelperErrors())
+        for radio in radios
     ]
 
 

@@ -29,7 +29,7 @@ def run(call: Invocation) -> None:
             print(f"Skipped {error}")
         (result,) = evaluator.run(loaded, points)
         clouds = [points_in_grid(agent, job.model.config.grid) for agent in result.frame.agents]
-        scene = build_scene(clouds, result.truth, result.outcome.detections.boxes)
+        scene = build_scene(clouds, result.truth, result.perception.detections.boxes)
         write_ply(scene, job.folder / "frame.ply")
         print("Wrote frame.ply. True boxes are black, and detections are blue.")
     has_display = (

@@ -4,12 +4,14 @@ import importlib
 import inspect
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, Self, get_args
+from typing import Any, Self, TypeVar, get_args
 
 import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError, computed_field
 
 from airfusion_perception.common.errors import InputError, nearest
+
+S = TypeVar("S", bound="Settings")
 
 
 class Settings(BaseModel):
@@ -57,25 +59,28 @@ class Plugin(Settings):
         if not isinstance(values, dict):
             return values
         own = dict(values)
-        target = str(own.pop("_target_", ""))
-        module, _, name = target.rpartition(".")
-        try:
-            found = getattr(importlib.import_module(module), name)
-        except (ImportError, AttributeError, ValueError, TypeError) as error:
-            raise InputError(
-                f"{setting}._target_={target} cannot be imported ({error}). "
-                "Put its module into the --config-dir folder, or on PYTHONPATH."
-            ) from error
-        if not (isinstance(found, type) and issubclass(found, cls)) or inspect.isabstract(found):
-            raise InputError(
-                f"{setting}._target_={target} is not a complete subclass of {cls.__name__}."
-            )
+        found = import_subclass(cls, str(own.pop("_target_", "")), f"{setting}._target_")
         return found.parse(own, f"{setting}.")
 
     @computed_field(alias="_target_")  # type: ignore[prop-decorator]
     @property
     def target(self) -> str:
         return f"{type(self).__module__}.{type(self).__qualname__}"
+
+
+def import_subclass(base: type[S], target: str, setting: str) -> type[S]:
+    """The subclass of `base` that a user's `setting` names as `module.Class`."""
+    module, _, name = target.rpartition(".")
+    try:
+        found = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise InputError(
+            f"{setting}={target} cannot be imported ({error}). "
+            "Put its module into the --config-dir folder, or on PYTHONPATH."
+        ) from error
+    if not (isinstance(found, type) and issubclass(found, base)) or inspect.isabstract(found):
+        raise InputError(f"{setting}={target} is not a complete subclass of {base.__name__}.")
+    return found
 
 
 def _explain(schema: type[Settings], error: Mapping[str, Any], prefix: str) -> str:

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 from airfusion_perception.common.files import check_format
 from airfusion_perception.data.index import FrameKey
 
-FORMAT = 1
+FORMAT = 2
 Entry = dict[str, Any]
 
 
@@ -52,7 +52,17 @@ class Journal:
     def read(path: Path, offset: int) -> Entry:
         with path.open("rb") as stream:
             stream.seek(offset)
-            return _next_entry(stream) or {}
+            return _migrated(_next_entry(stream) or {})
+
+
+def _migrated(entry: Entry) -> Entry:
+    """Format 1 had no ledger. Its total time is a sum, and its bits and energy are unknown."""
+    if entry.get("format") == 1:
+        for record in entry["records"]:
+            record |= dict.fromkeys(("control_bits", "energy_mj", "measured_snr"))
+        for record in filter(None, [*entry["records"], entry.get("detections")]):
+            record["total_ms"] = record["airtime_ms"] + record["control_ms"]
+    return entry
 
 
 def _next_entry(stream: BinaryIO) -> Entry | None:

@@ -14,26 +14,27 @@ from airfusion_perception.evaluation.ap import (
     match,
     precision_recall,
 )
-from airfusion_perception.evaluation.points import Result
+from airfusion_perception.evaluation.evaluator import FrameResult
 from airfusion_perception.geometry.overlap import iou_matrix
 
 BAND_EDGES_M = (0, 30, 50)
 BANDS = (*(f"{low}-{high}" for low, high in pairwise(BAND_EDGES_M)), f"{BAND_EDGES_M[-1]}+")
-_SUMMED = (
-    "boxes_out_of_range",
+_AVERAGED = (
     "voxels_sent",
     "airtime_ms",
     "control_ms",
+    "total_ms",
+    "control_bits",
+    "energy_mj",
     "helpers_left_out",
-    "searched",
-    "unproven",
 )
+_SUMMED = (*_AVERAGED, "boxes_out_of_range", "searched", "unproven")
 _STEPS_PER_DB = 100  # blocks are counted in bins this fine, so memory does not grow with them
 
 
-def make_record(result: Result) -> dict[str, Any]:
+def make_record(result: FrameResult) -> dict[str, Any]:
     """All that the metrics need of one frame at one point, as JSON values."""
-    found, report = result.outcome.detections, result.outcome.report
+    found, report = result.perception.detections, result.perception.report
     iou = iou_matrix(found.boxes, result.truth)
     band, truth_band = (
         np.digitize(np.hypot(*b[:, :2].T), BAND_EDGES_M[1:]) for b in (found.boxes, result.truth)
@@ -51,11 +52,15 @@ def make_record(result: Result) -> dict[str, Any]:
         "voxels_sent": len(report.cells_sent),
         "airtime_ms": report.airtime_ms,
         "control_ms": report.control_ms,
+        "total_ms": report.ledger.total_ms,
+        "control_bits": report.ledger.control_bits,
+        "energy_mj": report.ledger.energy_mj,
         "helpers_left_out": len(report.left_out),
         "searched": len(report.proven),
         "unproven": int((report.proven == 0).sum()),
         "solver_ms": report.solver_ms,
         "snr": _pack(_binned(report.snr), "<i2"),
+        "measured_snr": _pack(_binned(report.measured_snr), "<i2"),
         "error": _pack(_binned(report.error), "<i2"),
     }
 
@@ -68,28 +73,33 @@ class Tally:
         self.solver_ms = 0.0
         self._boxes = np.zeros(len(BANDS), int)
         self._sums = dict.fromkeys(_SUMMED, 0)
-        self._longest_ms = 0.0
+        self._longest = {"airtime_ms": 0.0, "total_ms": 0.0}
+        self._unknown: set[str] = set()  # what a record of format 1 does not have
         self._detections = {name: bytearray() for name in ("scores", "hits", "bands")}
-        self._blocks: dict[str, Counter[int]] = {"snr": Counter(), "error": Counter()}
+        self._blocks: dict[str, Counter[int]] = {
+            name: Counter() for name in ("snr", "measured_snr", "error")
+        }
 
     def add(self, record: dict[str, Any]) -> None:
         self.frames += 1
         self.solver_ms += record["solver_ms"]
         self._boxes += record["boxes"]
-        self._longest_ms = max(self._longest_ms, record["airtime_ms"])
+        self._unknown |= {name for name, value in record.items() if value is None}
+        for name, longest in self._longest.items():
+            self._longest[name] = max(longest, record[name])
         for name in _SUMMED:
-            self._sums[name] += record[name]
+            self._sums[name] += record[name] or 0
         for name, packed in self._detections.items():
             packed += base64.b64decode(record[name])
         for name, bins in self._blocks.items():
-            bins.update(np.frombuffer(base64.b64decode(record[name]), "<i2").tolist())
+            bins.update(np.frombuffer(base64.b64decode(record[name] or ""), "<i2").tolist())
 
     def metrics(self) -> dict[str, Any]:
         hits, bands, by_score = self._hits()
         boxes, sums, frames = int(self._boxes.sum()), self._sums, max(self.frames, 1)
         in_band = hits[len(IOU_THRESHOLDS) :, by_score]
-        snr_db, error_db = (
-            np.array(sorted(self._blocks[n].items())).reshape(-1, 2).T for n in ("snr", "error")
+        snr_db, measured_db, error_db = (
+            np.array(sorted(bins.items())).reshape(-1, 2).T for bins in self._blocks.values()
         )
         median_error_db = _median(*error_db)
         return {
@@ -105,14 +115,13 @@ class Tally:
             "boxes_out_of_range": sums["boxes_out_of_range"],
             "snr_db": _median(*snr_db),
             "snr_mean_db": _mean(snr_db[0] / _STEPS_PER_DB, snr_db[1]),
+            "snr_measured_db": None if "measured_snr" in self._unknown else _median(*measured_db),
             "aircomp_mse": None if median_error_db is None else 10 ** (median_error_db / 10),
             "aircomp_mse_mean": _mean(10 ** (error_db[0] / _STEPS_PER_DB / 10), error_db[1]),
             "aircomp_mse_mean_db": _mean(error_db[0] / _STEPS_PER_DB, error_db[1]),
-            **{
-                name: sums[name] / frames
-                for name in ("voxels_sent", "airtime_ms", "control_ms", "helpers_left_out")
-            },
-            "airtime_max_ms": self._longest_ms,
+            **{name: None if name in self._unknown else sums[name] / frames for name in _AVERAGED},
+            "airtime_max_ms": self._longest["airtime_ms"],
+            "total_max_ms": self._longest["total_ms"],
             "unproven_share": sums["unproven"] / sums["searched"] if sums["searched"] else None,
         }
 

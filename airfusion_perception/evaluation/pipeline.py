@@ -1,44 +1,65 @@
-"""The way of one frame, from its pillars to the ego's boxes."""
+"""The way of one frame, from what the agents sensed to the ego's boxes."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from airfusion_perception.evaluation.late import fuse_boxes
-from airfusion_perception.fusion.arrival import Occasion, Schedule
-from airfusion_perception.fusion.link import LinkReport, Radio, Voxels
+from airfusion_perception.data.pillars import Pillars, voxelise
+from airfusion_perception.evaluation.sensing import detect_alone
+from airfusion_perception.fusion.agents import Agents
+from airfusion_perception.fusion.grant import Grant
+from airfusion_perception.fusion.link import Radio
+from airfusion_perception.fusion.medium import Medium
+from airfusion_perception.fusion.pooling import Pooling
+from airfusion_perception.fusion.received import Received, ReceivedFeatures
+from airfusion_perception.fusion.report import LinkReport
+from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.model.detector import Detector
-from airfusion_perception.model.heads import Detections
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Perception:
+    """What the ego detects in one frame, and what the link cost."""
+
     detections: Detections
     report: LinkReport
-    schedule: Schedule | None = None
+    grant: Grant | None = None  # of an over-the-air scheme
 
 
-def perceive(model: Detector, voxels: Voxels, radio: Radio, occasion: Occasion) -> Outcome:
-    """Send the agents' encoded voxels over the link, and detect in what the ego then has."""
-    if radio.scheme == "late":
-        return Outcome(
-            *fuse_boxes(detect_alone(model, voxels, radio, occasion), model, radio, occasion)
-        )
-    fusion = model.fuse(voxels, radio, occasion)  # selection, blocks, channel, VoCa-PPA, the air
-    detections = model.detect(model.receive(fusion, radio), model.config.grid)  # map, RPN, NMS
-    report = fusion.arrival.report
-    if report.airtime_ms:
-        report = replace(report, error=fusion.block_errors(radio.block_voxels))
-    return Outcome(detections, report, fusion.arrival.schedule)
+def perceive(model: Detector, agents: Agents, radio: Radio, medium: Medium) -> Perception:
+    """Let the scheme bring the helpers' data across `medium`, and detect in what the ego has."""
+    exchange = radio.protocol.exchange(agents, medium)
+    detections = detect(model, exchange.received)
+    block_voxels = max(radio.channel.subcarriers - radio.link.spare_subcarriers, 1)
+    report = LinkReport.of(exchange, medium.ledger, exchange.block_errors(block_voxels))
+    return Perception(detections, report, exchange.grant)
 
 
-def detect_alone(
-    model: Detector, voxels: Voxels, radio: Radio, occasion: Occasion
-) -> list[Detections]:
-    """What each agent finds with no help, in the ego's grid."""
-    alone = radio.replace(scheme="ego_only")
-    views = (voxels.take(voxels.agent == k) for k in range(voxels.agents))
-    return [
-        perceive(model, replace(own, agent=np.zeros_like(own.agent)), alone, occasion).detections
-        for own in views
-    ]
+def detect(model: Detector, received: Received) -> Detections:
+    """The ego's boxes. They depend on nothing but what it has received and sensed."""
+    if isinstance(received, Detections):
+        return received
+    if isinstance(received, Pillars):
+        return _detect_in_points(model, received)
+    return model.detect(model.receive(received), model.config.grid)
+
+
+def _detect_in_points(model: Detector, pillars: Pillars) -> Detections:
+    """OpenCOOD's early fusion has one cloud. Our encoders read each point from its own sensor."""
+    if model.reads_absolute_positions:
+        return detect_alone(model, model.voxels(_merged(pillars, model.config.max_points)))
+    voxels = model.voxels(pillars)
+    own, others = voxels.take(voxels.agent == 0), voxels.take(voxels.agent > 0)
+    agents = 1 + len(others.senders())
+    return detect(model, ReceivedFeatures.exactly(own, others, Pooling(model.pooling), agents))
+
+
+def _merged(pillars: Pillars, max_points: int) -> Pillars:
+    """All points as the ego's. The agents take turns to fill a pillar."""
+    starts = np.repeat(pillars.count.cumsum() - pillars.count, pillars.count)
+    order = np.argsort(np.arange(len(starts)) - starts, kind="stable")
+    cell, count, points = voxelise(pillars.points[order], pillars.grid, max_points)
+    ego = np.zeros(len(cell), int)
+    return replace(
+        pillars, origins=pillars.origins[:1], agent=ego, cell=cell, count=count, points=points
+    )

@@ -5,20 +5,22 @@ import io
 import json
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from airfusion_perception.common.files import replacing, write_json, write_text
-from airfusion_perception.evaluation.points import Point
+from airfusion_perception.evaluation.evaluator import OperatingPoint
 from airfusion_perception.evaluation.runner import Run, Totals
 
 FORMAT = 1
 Row = dict[str, Any]
+_WITH_SPREAD = ("snr_db", "aircomp_mse", "airtime_ms", "control_ms", "total_ms")
 
 
-def write_metrics(run: Run, totals: Totals) -> Row:
+def write_metrics(run: Run, totals: Totals, warnings: list[str]) -> Row:
     """metrics.json, detections.jsonl and curves.json of a run with one point."""
     with replacing(run.folder / "detections.jsonl") as scratch, scratch.open("w") as stream:
         for entry in run.entries():
@@ -31,12 +33,16 @@ def write_metrics(run: Run, totals: Totals) -> Row:
         run.folder / "curves.json", {"format": FORMAT, "precision": totals.tallies[0].curves()}
     )
     metrics = {"format": FORMAT, **totals.tallies[0].metrics(), **_skipped(totals)}
+    metrics |= {"ideal_link": run.points[0].radio.idealised, "warnings": warnings}
     write_json(run.folder / "metrics.json", metrics)
     return metrics
 
 
-def sweep_rows(points: Sequence[Point], totals: Totals) -> list[Row]:
-    """A row for each point, with the mean and the standard deviation over its seeds."""
+def sweep_rows(points: Sequence[OperatingPoint], totals: Totals, scored: bool) -> list[Row]:
+    """A row for each point, with the mean over its seeds, and the spread if there are several.
+
+    `scored` says whether the model scores its voxels, on which the default deadline depends.
+    """
     groups = defaultdict(list)
     for point, tally in zip(points, totals.tallies, strict=True):
         metrics = tally.metrics()
@@ -44,36 +50,34 @@ def sweep_rows(points: Sequence[Point], totals: Totals) -> list[Row]:
             f"{name}_{iou}": ap for name in ("ap", "ap_opv2v") for iou, ap in metrics[name].items()
         }
         flat |= {name: value for name, value in metrics.items() if not isinstance(value, dict)}
-        groups[point.radio.scheme, point.radio.power_dbm, point.max_agents, point.variant].append(
-            flat
-        )
+        groups[replace(point, seed=0)].append(flat)
     rows = []
-    for (scheme, power_dbm, max_agents, variant), seeds in groups.items():
+    for point, seeds in groups.items():
+        radio, has_radio = point.radio, point.radio.protocol.family != "no radio"
         row: Row = {
-            "scheme": scheme,
-            "power_dbm": power_dbm,
-            "max_agents": max_agents,
-            "variant": variant,
+            "scheme": radio.scheme,
+            "power_dbm": radio.power_dbm,
+            "max_agents": point.max_agents,
+            "variant": point.variant,
             "seeds": len(seeds),
         }
         for name in seeds[0]:
             values = [seed[name] for seed in seeds if seed[name] is not None]
             same = len(set(values)) == 1
             row[name] = (values[0] if same else float(np.mean(values))) if values else None
-            if name.startswith("ap_") or name in (
-                "snr_db",
-                "aircomp_mse",
-                "airtime_ms",
-                "control_ms",
-            ):
-                row[f"{name}_std"] = (
-                    (0.0 if same else float(np.std(values, ddof=1))) if values else None
-                )
+            if name.startswith("ap_") or name in _WITH_SPREAD:
+                spread = None if len(values) < 2 else 0.0 if same else float(np.std(values, ddof=1))
+                row[f"{name}_std"] = spread
+        row["deadline_ms"] = radio.medium_settings(scored).deadline_ms if has_radio else None
+        row["family"] = radio.protocol.family
+        row["ideal_link"] = radio.idealised
         rows.append(row)
     return rows
 
 
-def write_tables(folder: Path, tables: dict[str, list[Row]], totals: Totals | None) -> None:
+def write_tables(
+    folder: Path, tables: dict[str, list[Row]], totals: Totals | None, warnings: list[str]
+) -> None:
     """Each table as CSV, and all of them in results.json, which the report is drawn from."""
     for name, rows in tables.items():
         text = io.StringIO()
@@ -83,7 +87,12 @@ def write_tables(folder: Path, tables: dict[str, list[Row]], totals: Totals | No
         write_text(folder / f"{name}.csv", text.getvalue())
     write_json(
         folder / "results.json",
-        {"format": FORMAT, "tables": tables, **(_skipped(totals) if totals else {})},
+        {
+            "format": FORMAT,
+            "tables": tables,
+            "warnings": warnings,
+            **(_skipped(totals) if totals else {}),
+        },
     )
 
 

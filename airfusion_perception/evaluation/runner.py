@@ -13,9 +13,14 @@ from tqdm import tqdm
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.ranks import Ranks
 from airfusion_perception.data.index import FrameKey, spread_frames
+from airfusion_perception.evaluation.evaluator import (
+    Evaluator,
+    FrameResult,
+    LoadedFrame,
+    OperatingPoint,
+)
 from airfusion_perception.evaluation.journal import Entry, Journal
 from airfusion_perception.evaluation.metrics import Tally, make_record
-from airfusion_perception.evaluation.points import Evaluator, Loaded, Point, Result
 from airfusion_perception.evaluation.snapshot import save_snapshot
 
 
@@ -30,7 +35,7 @@ class Totals:
 class Run:
     evaluator: Evaluator
     keys: Sequence[FrameKey]
-    points: Sequence[Point]
+    points: Sequence[OperatingPoint]
     folder: Path
     pictures: int = 0  # how many frames get a snapshot
     shown: int = 0  # the point whose snapshots and detections are kept
@@ -45,9 +50,7 @@ class Run:
             len(todo) * ranks.rank // ranks.count : len(todo) * (ranks.rank + 1) // ranks.count
         ]
         run = self
-        if share and any(
-            p.radio.sends_empty_voxels and p.radio.link.waiver == "dataset" for p in self.points
-        ):
+        if share and any(point.radio.protocol.needs_occupancy for point in self.points):
             run = replace(
                 self, evaluator=replace(self.evaluator, ever_occupied=self._ever_occupied(workers))
             )
@@ -81,10 +84,10 @@ class Run:
         listed = [{"path": path, "reason": reason} for path, reason in skipped.items()]
         return Totals(tallies, listed, len(self.keys) - tallies[0].frames)
 
-    def _load(self, keys: Sequence[FrameKey], workers: int) -> Iterator[Loaded]:
+    def _load(self, keys: Sequence[FrameKey], workers: int) -> Iterator[LoadedFrame]:
         return prefetch(partial(self.evaluator.load, points=self.points), keys, workers)
 
-    def _entry(self, loaded: Loaded, picture: int | None) -> Entry:
+    def _entry(self, loaded: LoadedFrame, picture: int | None) -> Entry:
         entry: Entry = {
             "skipped": {error.path: error.reason for error in loaded.skipped},
             "records": [],
@@ -104,9 +107,7 @@ class Run:
                 entry["records"].append(make_record(result))
             else:
                 path = self.folder / "frames" / f"frame_{picture}.npz"
-                save_snapshot(
-                    path, kept, result, self.evaluator.model.config.grid, shown.radio.scheme
-                )
+                save_snapshot(path, kept, result, self.evaluator.model, shown.radio.scheme)
         return entry
 
     def _ever_occupied(self, workers: int) -> NDArray:
@@ -120,8 +121,8 @@ class Run:
         return np.flatnonzero(used)
 
 
-def _detections_line(result: Result) -> dict[str, Any]:
-    key, found, report = result.frame.key, result.outcome.detections, result.outcome.report
+def _detections_line(result: FrameResult) -> dict[str, Any]:
+    key, found, report = result.frame.key, result.perception.detections, result.perception.report
     agents = [agent.id for agent in result.frame.agents]
     return {
         "scenario": key.scenario,
@@ -134,4 +135,5 @@ def _detections_line(result: Result) -> dict[str, Any]:
         "voxels_sent": len(report.cells_sent),
         "airtime_ms": report.airtime_ms,
         "control_ms": report.control_ms,
+        "total_ms": report.ledger.total_ms,
     }

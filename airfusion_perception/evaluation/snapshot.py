@@ -9,17 +9,20 @@ from numpy.typing import NDArray
 from airfusion_perception.common.files import replacing
 from airfusion_perception.data.pillars import points_in_grid
 from airfusion_perception.evaluation.ap import match
-from airfusion_perception.evaluation.points import Result
-from airfusion_perception.fusion.arrival import Schedule
-from airfusion_perception.geometry.grid import Grid
+from airfusion_perception.evaluation.evaluator import FrameResult
+from airfusion_perception.fusion.grant import Grant
 from airfusion_perception.geometry.overlap import iou_matrix
+from airfusion_perception.model.detector import Detector
 
 FORMAT = 1
 _POINTS_PER_AGENT = 15_000
 
 
-def save_snapshot(path: Path, fused: Result, alone: Result, grid: Grid, scheme: str) -> None:
-    frame = fused.frame
+def save_snapshot(
+    path: Path, fused: FrameResult, alone: FrameResult, model: Detector, scheme: str
+) -> None:
+    frame, grid = fused.frame, model.config.grid
+    sent_grid = model.voxel_grid
     clouds = [points_in_grid(agent, grid)[:_POINTS_PER_AGENT, :2] for agent in frame.agents]
     arrays: dict[str, Any] = {
         "format": FORMAT,
@@ -29,24 +32,23 @@ def save_snapshot(path: Path, fused: Result, alone: Result, grid: Grid, scheme: 
         "positions": frame.positions(),
         "points": np.concatenate(clouds),
         "point_agent": np.repeat(np.arange(len(clouds), dtype=np.uint8), list(map(len, clouds))),
-        "voxels_sent": grid.centres(fused.outcome.report.cells_sent).astype(np.float32),
+        "voxels_sent": sent_grid.centres(fused.perception.report.cells_sent).astype(np.float32),
         "truth": fused.truth,
     }
     for name, result in (("fused", fused), ("alone", alone)):
-        boxes = result.outcome.detections.boxes
+        boxes = result.perception.detections.boxes
         arrays |= {name: boxes, f"{name}_match": match(iou_matrix(boxes, fused.truth), 0.7)}
-    if fused.outcome.schedule:
-        arrays |= _richest_block(fused.outcome.schedule)
+    if fused.perception.grant:
+        arrays |= _richest_block(fused.perception.grant)
     with replacing(path) as scratch:
         np.savez_compressed(scratch, **arrays)
 
 
-def _richest_block(schedule: Schedule) -> dict[str, NDArray]:
+def _richest_block(grant: Grant) -> dict[str, NDArray]:
     """The block in which most agents take part."""
-    plan = schedule.plan
-    block = sum(np.bincount(plan.block, sends) > 0 for sends in schedule.sparsity).argmax()  # type: ignore[union-attr]
+    block = np.sum([np.bincount(grant.block, sends) > 0 for sends in grant.sparsity], 0).argmax()
     return {
-        "block_sparsity": schedule.sparsity[:, plan.block == block],
-        "block_subcarrier": plan.subcarrier[plan.block == block],
-        "block_cost_mw": schedule.cost[plan.interval[block]],
+        "block_sparsity": grant.sparsity[:, grant.block == block],
+        "block_subcarrier": grant.subcarrier[grant.block == block],
+        "block_cost_mw": grant.cost[block],
     }

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from airfusion_perception.evaluation.points import Point
+from airfusion_perception.evaluation.evaluator import OperatingPoint
 
 AGENT_COUNTS = (3, 4)
 SCHEMES = ("naive", "vanilla", "greedy", "optimal")
@@ -11,10 +11,12 @@ BITS = (2, 3, 4, 5)
 LATENCY_POWERS_DBM = (5, 15, 25)
 
 
-def paper_points(base: Point, powers_dbm: Sequence[float]) -> list[Point]:
+def paper_points(base: OperatingPoint, powers_dbm: Sequence[float]) -> list[OperatingPoint]:
     """Error and AP against power for each K, then latency against AP at the largest K."""
 
-    def point(scheme: str, power_dbm: float, agents: int, variant: str = "", **link: int) -> Point:
+    def point(
+        scheme: str, power_dbm: float, agents: int, variant: str = "", **link: int
+    ) -> OperatingPoint:
         radio = base.radio.replace(
             scheme=scheme, power_dbm=power_dbm, link=base.radio.link.replace(**link)
         )

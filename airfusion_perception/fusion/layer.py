@@ -1,5 +1,6 @@
 """AirFusion as a layer for other people's models, on dense maps."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +10,14 @@ from torch import nn
 
 from airfusion_perception.common.errors import InputError, nearest
 from airfusion_perception.common.seeds import seed_of
-from airfusion_perception.fusion.arrival import Occasion
-from airfusion_perception.fusion.fuse import fuse
-from airfusion_perception.fusion.link import PAPER_LINK, LinkReport, LinkSettings, Radio, Voxels
+from airfusion_perception.fusion.agents import Agents
+from airfusion_perception.fusion.link import PAPER_LINK, LinkSettings, Radio
 from airfusion_perception.fusion.pooling import NON_NEGATIVE
+from airfusion_perception.fusion.received import ReceivedFeatures
+from airfusion_perception.fusion.report import LinkReport
+from airfusion_perception.fusion.schemes import find_scheme
 from airfusion_perception.fusion.statistics import FeatureStatistics
+from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.radio.channel import Channel, Site
 from airfusion_perception.radio.flat import Awgn, Rayleigh, Rician
 from airfusion_perception.radio.tdl import Tdl
@@ -38,16 +42,17 @@ class AirFusion(nn.Module):
 
     Args:
         power_dbm: each agent's budget per OFDM symbol.
-        scheme: any `scheme` of the commands but `late`.
+        scheme: any `scheme` of the commands but `late` and `early`.
         pooling: `mean`, `count_mean`, `max`, `sqrt`, `geometric` or `weighted`.
         channel: `rician`, `rayleigh`, `awgn`, `tdl`, `v2v`, or a `Channel`.
-        link: `paper` or `fast`.
+        link: `paper`, the ideal link, or `fast`, on which control and pilots cross the channel.
         seed: makes every call draw the same channels and noise. With None they follow
             `torch.manual_seed`.
         **link_settings: changes to the link, such as `iq=True`.
 
     Attributes:
-        reports: for each frame of the last call, its `airtime_ms`, `control_ms` and `snr`.
+        reports: for each frame of the last call, its `ledger`, `airtime_ms`, `control_ms`,
+            and each block's planned `snr` and `measured_snr`.
     """
 
     def __init__(
@@ -62,8 +67,10 @@ class AirFusion(nn.Module):
         **link_settings: Any,
     ) -> None:
         super().__init__()
-        if scheme == "late":
-            raise InputError("scheme=late sends boxes, not features, so it is no fusion layer.")
+        if (sends := find_scheme(scheme).sends) in ("boxes", "points"):
+            raise InputError(
+                f"scheme={scheme} sends {sends}, not features, so it is no fusion layer."
+            )
         for name, value, choices in (("channel", channel, _CHANNELS), ("link", link, _LINKS)):
             if not isinstance(value, Channel) and value not in choices:
                 raise InputError(f"{name}={value} is not a choice. {nearest(str(value), choices)}")
@@ -75,10 +82,13 @@ class AirFusion(nn.Module):
                 "channel": _CHANNELS[channel] if isinstance(channel, str) else channel,
             }
         )
-        if self.radio.link.airtime_budget_ms is not None:
+        if self.radio.set_budget_ms is not None:
             raise InputError(
                 "The layer has no scores to keep a budget by. Zero the cells to leave out."
             )
+        for name in link_settings:
+            if self.radio.ignores(f"link.{name}", scored=False):
+                warnings.warn(f"{name} has no effect with scheme={scheme}.", stacklevel=2)
         self.seed = seed
         self.statistics = FeatureStatistics()
         self.reports: list[LinkReport] = []
@@ -117,15 +127,18 @@ class AirFusion(nn.Module):
             voxels = Voxels(
                 len(maps), agent.cpu().numpy(), cell.cpu().numpy(), maps[agent, :, cell]
             )
-            occasion = Occasion(seed.child(number), Site(places), rows * columns)
-            fusion = fuse(voxels, self.radio, "mean", self.statistics, occasion)
-            pooled = fusion.pooled()
+            helpers = tuple(range(1, len(maps)))
+            agents = Agents(voxels, helpers, rows * columns, "mean", self.statistics)
+            medium = self.radio.medium(Site(places), seed.child(number), scored=False)
+            exchange = self.radio.protocol.exchange(agents, medium)
+            assert isinstance(exchange.received, ReceivedFeatures)
+            pooled = exchange.received.pooled()
             fused.append(
                 maps.new_zeros(width, rows * columns).index_copy(
                     1, voxels.on_device(pooled.cell), pooled.values.T
                 )
             )
-            self.reports.append(fusion.arrival.report)
+            self.reports.append(LinkReport.of(exchange, medium.ledger))
         return torch.stack(fused).unflatten(2, (rows, columns)).to(features.dtype)
 
     def _check(self, features: torch.Tensor, sizes: Any, positions: torch.Tensor | None) -> None:
@@ -149,12 +162,7 @@ class AirFusion(nn.Module):
                 f"positions has to be [{len(features)}, 3], not {list(positions.shape)}."
             )
         pooling = self.radio.link.pooling
-        exact_max = pooling == "max" and self.radio.scheme in (
-            "perfect",
-            "ego_only",
-            "digital",
-            "digital_sparse",
-        )
+        exact_max = pooling == "max" and self.radio.protocol.family != "over the air"
         if pooling in NON_NEGATIVE and not exact_max and bool((features < 0).any()):
             raise InputError(
                 f"pooling={pooling} needs non-negative features here. Put a ReLU before the layer."

@@ -1,59 +1,50 @@
-"""The settings of a link, and the values that pass over it."""
+"""The settings of a link: those of the medium, and those of every scheme."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-import numpy as np
-import torch
-from numpy.typing import NDArray
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, create_model, model_validator
 
+from airfusion_perception.common.seeds import Seed
 from airfusion_perception.common.settings import Settings
-from airfusion_perception.radio.channel import Channel, Decibels
-from airfusion_perception.solver.pairing import NODE_BUDGET, PairingRule
+from airfusion_perception.fusion.medium import Medium
+from airfusion_perception.fusion.scheme import Scheme
+from airfusion_perception.fusion.schemes import BUILT_IN, PLUGGED_IN, find_scheme
+from airfusion_perception.radio.channel import Channel, Decibels, Site
+from airfusion_perception.radio.drawn import DrawnChannel
+from airfusion_perception.radio.impairments import IMPAIRMENTS
+from airfusion_perception.radio.messages import MediumSettings
 
-Scheme = Literal[
-    "refined", "greedy", "optimal", "vanilla", "naive", "custom",
-    "digital", "digital_sparse", "late", "perfect", "ego_only",
-]  # fmt: skip
-PoolingName = Literal["mean", "count_mean", "max", "sqrt", "geometric", "weighted"]
-DEFAULT_BUDGET_MS = 2.0
+AUTO_DEADLINE_MS = 10.0
+AUTO_BUDGET_MS = 2.0
+
+SchemeName = Annotated[str, AfterValidator(lambda name: find_scheme(name) and name)]
+_Milliseconds = Annotated[float, Field(ge=0, le=1e9)]
+_groups: list[type[Settings]] = [MediumSettings, *BUILT_IN.values()]
+_fields: dict[str, Any] = {
+    name: (field.annotation, field)
+    for group in _groups
+    for name, field in group.model_fields.items()
+}
+_AllFields: Any = create_model("_AllFields", __base__=Settings, **_fields)
 
 
-class LinkSettings(Settings):
-    """The defaults are `link=fast`. docs/settings.md explains each."""
+class LinkSettings(_AllFields):
+    """All `link.` settings, with the defaults of `link=fast`. docs/settings.md explains each."""
 
-    dealt_blocks: bool = True
-    spare_subcarriers: int = Field(default=2, ge=0)
-    iq: bool = True
-    selection: bool = True
-    threshold: float = Field(default=0.3, ge=0, le=1)
-    airtime_budget_ms: float | None = Field(default=None, ge=0, le=1e9)
-    admission: bool = True
-    admission_snr_db: Decibels = -13.0
-    power_control: Literal["nominal", "variance", "peak"] = "variance"
-    snr_aware: bool = True
-    ego_transmits: bool = False
-    pooling: PoolingName | None = None
-    max_norm: Literal[2, 4, 8, 16] | None = None
-    weights: tuple[float, ...] = ()
-    waiver: Literal["frame", "dataset", "none"] = "frame"
-    bits: int = Field(default=4, ge=1, le=16)
-    control_rate_mbps: float = Field(default=12.0, ge=1e-6, le=1e9)
-    node_budget: int = Field(default=NODE_BUDGET, ge=0)
-    symbol_level: bool = False
-    rule: PairingRule | None = None
+    deadline_ms: _Milliseconds | Literal["auto"] | None = "auto"
+    airtime_budget_ms: _Milliseconds | Literal["auto"] | None = None
+    plugged_in: tuple[tuple[str, Any], ...] = ()  # the settings of users' own schemes
 
-    @field_validator("rule", mode="before")
+    @model_validator(mode="before")
     @classmethod
-    def _build_rule(cls, value: Any) -> Any:
-        return PairingRule.build(value, "link.rule")
-
-    def budget_ms(self, has_scores: bool) -> float | None:
-        """The airtime limit in force. Selection brings one of its own if the user gave none."""
-        if self.airtime_budget_ms is None and self.selection and has_scores:
-            return DEFAULT_BUDGET_MS
-        return self.airtime_budget_ms
+    def _set_plugged_in_aside(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        theirs = {name for scheme in PLUGGED_IN.values() for name in scheme.model_fields}
+        theirs -= cls.model_fields.keys()
+        pairs = dict(values.get("plugged_in", ())) | {n: values[n] for n in values if n in theirs}
+        hashable = tuple((n, tuple(v) if isinstance(v, list) else v) for n, v in pairs.items())
+        return {n: v for n, v in values.items() if n not in theirs} | {"plugged_in": hashable}
 
 
 PAPER_LINK = LinkSettings(
@@ -63,104 +54,81 @@ PAPER_LINK = LinkSettings(
     selection=False,
     admission=False,
     power_control="nominal",
+    deadline_ms=None,
+    control_rate_mbps=12,
+    channel_knowledge="perfect",
+    bits=4,
+    box_code="fine",
+    box_merge="best",
 )
 
 
 class Radio(Settings):
-    """All that decides how features travel to the ego."""
+    """All that decides how the helpers' data travels to the ego."""
 
-    scheme: Scheme
+    scheme: SchemeName
     power_dbm: Decibels
     link: LinkSettings
     channel: Channel
+    _protocol: Scheme = PrivateAttr()
 
     @model_validator(mode="after")
-    def _check_together(self) -> Self:
-        if self.block_voxels < 1:
-            raise ValueError(
-                f"link.spare_subcarriers={self.link.spare_subcarriers} leaves none of "
-                f"channel.subcarriers={self.channel.subcarriers} for data. Lower it."
-            )
-        if self.scheme == "custom" and self.link.rule is None:
-            raise ValueError("scheme=custom needs a class in link.rule; see docs/extending.md.")
-        if self.sends_empty_voxels and self.link.airtime_budget_ms is not None:
-            raise ValueError(
-                f"link.waiver={self.link.waiver} fixes what scheme={self.scheme} sends, so "
-                "link.airtime_budget_ms cannot hold. Use link.waiver=frame."
-            )
+    def _build_scheme(self) -> Self:
+        kind, values = find_scheme(self.scheme), dict(self.link) | dict(self.link.plugged_in)
+        own = {name: values[name] for name in kind.model_fields if name in values}
+        self._protocol = kind.parse(own, "link.")
+        self._protocol.check(self.channel, self.set_budget_ms)
         return self
 
     @property
-    def block_voxels(self) -> int:
-        return self.channel.subcarriers - self.link.spare_subcarriers
+    def protocol(self) -> Scheme:
+        """The scheme that `scheme` names, with its settings from `link`."""
+        return self._protocol
 
     @property
-    def sends_empty_voxels(self) -> bool:
-        return self.scheme in ("naive", "digital") and self.link.waiver != "frame"
+    def set_budget_ms(self) -> float | None:
+        """The airtime budget, if it was given as a number."""
+        budget_ms = self.link.airtime_budget_ms
+        return None if budget_ms == "auto" else budget_ms
 
-    def block_symbols(self, features: int) -> int:
-        return -(-features // 2) if self.link.iq else features
+    @property
+    def idealised(self) -> str:
+        """What this link gives away that no radio would, in words. Empty if nothing."""
+        gifts = {
+            "error-free control": self.link.control_rate_mbps is not None,
+            "perfect channel knowledge": self.link.channel_knowledge == "perfect",
+        }
+        has_radio = self.protocol.family != "no radio"
+        return " and ".join(name for name, given in gifts.items() if given and has_radio)
 
-    def symbols_within(self, time_ms: float | None) -> float:
-        """The whole OFDM symbols that fit into a time, safe against rounding."""
-        if time_ms is None:
-            return np.inf
-        symbols = round(time_ms * self.channel.spacing_khz)
-        return symbols - (self.airtime_ms(symbols) > time_ms)
+    def medium(self, site: Site, seed: Seed, scored: bool) -> Medium:
+        """Draw one frame's channel. `scored` says whether the model scores its voxels."""
+        drawn = DrawnChannel.at(site, self.channel, seed)
+        return Medium(drawn, self.power_dbm, self.medium_settings(scored))
 
-    def airtime_ms(self, symbols: float) -> float:
-        return symbols / self.channel.spacing_khz
+    def medium_settings(self, scored: bool) -> MediumSettings:
+        """`auto` sets a limit only where helpers can choose well what to send.
 
-    def control_ms(self, bits: float, pilot_symbols: float) -> float:
-        return bits / (self.link.control_rate_mbps * 1e3) + self.airtime_ms(pilot_symbols)
+        For that they need scores, and no waiver may fix the voxels beforehand.
+        """
+        link = self.link
+        values = {name: getattr(link, name) for name in MediumSettings.model_fields}
+        if link.deadline_ms == "auto":
+            values["deadline_ms"] = AUTO_DEADLINE_MS if scored and link.waiver == "frame" else None
+        if link.airtime_budget_ms == "auto":
+            dense = self.protocol.reads("waiver") and link.waiver != "frame"
+            limited = scored and link.selection and not dense
+            values["airtime_budget_ms"] = AUTO_BUDGET_MS if limited else None
+        return MediumSettings(**values)
 
-
-@dataclass(frozen=True)
-class Voxels:
-    """The sparse features of one frame: a row for each agent and cell that it occupies.
-
-    Rows are ordered by agent, then by cell, and agent 0 is the ego. The indices stay on the host,
-    where the solver needs them.
-    """
-
-    agents: int
-    agent: NDArray  # [N]
-    cell: NDArray  # [N]
-    values: torch.Tensor  # [N, L]
-    score: NDArray | None = None  # [N], how likely a row is part of a vehicle
-    priority: NDArray | None = None  # [N], which rows an agent sends first
-
-    def take(self, keep: NDArray) -> "Voxels":
-        """The rows where the mask `keep` is true."""
-        rows = np.flatnonzero(keep)
-        return replace(
-            self,
-            agent=self.agent[rows],
-            cell=self.cell[rows],
-            values=self.values.index_select(0, self.on_device(rows)),
-            score=None if self.score is None else self.score[rows],
-            priority=None if self.priority is None else self.priority[rows],
-        )
-
-    def on_device(self, array: NDArray) -> torch.Tensor:
-        """An array beside `values`. Floats take their type as well."""
-        dtype = self.values.dtype if array.dtype.kind == "f" else None
-        return torch.as_tensor(array, dtype=dtype, device=self.values.device)
-
-
-def _no_blocks() -> NDArray:
-    return np.empty(0)
-
-
-@dataclass(frozen=True)
-class LinkReport:
-    """What one frame's transmission took and gave."""
-
-    airtime_ms: float = 0.0
-    control_ms: float = 0.0
-    cells_sent: NDArray = field(default_factory=lambda: np.empty(0, int))
-    left_out: tuple[int, ...] = ()  # agents that admission control refused
-    snr: NDArray = field(default_factory=_no_blocks)  # [B], linear
-    error: NDArray = field(default_factory=_no_blocks)  # [B], mean square of a fused feature
-    proven: NDArray = field(default_factory=_no_blocks)  # [B], for `optimal` alone
-    solver_ms: float = 0.0
+    def ignores(self, setting: str, scored: bool) -> bool:
+        """Whether a setting of the radio, by its full name, has no effect under this scheme."""
+        group, _, name = setting.partition(".")
+        name, scheme = name.partition(".")[0], self.protocol
+        if group == "link" and name and name not in MediumSettings.model_fields:
+            return not scheme.reads(name) or (name in ("selection", "threshold") and not scored)
+        if scheme.family == "no radio":
+            return group == "power_dbm" or (group in ("link", "channel") and bool(name))
+        if setting == "link.pilot_repeats":
+            return self.link.channel_knowledge == "perfect"
+        return group == "channel" and name in IMPAIRMENTS and scheme.family != "over the air"

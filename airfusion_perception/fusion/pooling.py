@@ -1,13 +1,15 @@
 """Fusion functions in nomographic form: each agent's `before`, the air's sum, the ego's `after`."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import torch
 
 from airfusion_perception.common.errors import InputError
-from airfusion_perception.fusion.link import PoolingName, Voxels
+from airfusion_perception.fusion.voxels import Voxels
 
+PoolingName = Literal["mean", "count_mean", "max", "sqrt", "geometric", "weighted"]
 LOG_FLOOR = 1e-3  # added before the logarithm, since features can be 0
 NORMS = (2, 4, 8, 16)
 TRANSFORMS = ("linear", "log", *(f"power{p}" for p in NORMS))

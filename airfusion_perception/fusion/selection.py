@@ -1,36 +1,44 @@
-"""Which voxels each helper offers, judged from its own scores alone."""
+"""Which voxels a helper sends first, and how many it has time for."""
+
+from bisect import bisect_left
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.fusion.link import Radio, Voxels
+from airfusion_perception.fusion.voxels import Voxels
 
 
-def select(voxels: Voxels, radio: Radio) -> NDArray:
-    """A mask of the rows to send.
-
-    Over the air each sender gets an equal share of the voxels that fit into the budget, so the
-    budget holds however little they overlap. A digital sender stops at the deadline instead.
-    """
-    link = radio.link
-    first_sender = 0 if link.ego_transmits and voxels.agents > 1 else 1
-    chosen = voxels.agent >= first_sender
-    if voxels.score is None:
-        return chosen
-    if link.selection:
-        chosen &= voxels.score >= link.threshold
-    budget_ms = link.budget_ms(has_scores=True)
-    if budget_ms is None or radio.scheme.startswith("digital") or not chosen.any():
-        return chosen
-    blocks = radio.symbols_within(budget_ms) // radio.block_symbols(voxels.values.shape[1])
-    share = blocks * radio.block_voxels // (voxels.agents - first_sender)
-    return chosen & (sending_order(voxels, chosen) < share)
+def merit(voxels: Voxels) -> NDArray:
+    """Each row's priority [N]. Where a model gives none, the strongest features come first."""
+    if voxels.priority is not None:
+        return voxels.priority
+    return voxels.values.detach().float().square().sum(dim=1).cpu().numpy()
 
 
-def sending_order(voxels: Voxels, chosen: NDArray) -> NDArray:
-    """Each chosen row's place in its agent's queue, from 0. The other rows come after."""
-    priority = np.zeros(len(chosen)) if voxels.priority is None else voxels.priority
-    return rank_within(voxels.agent, np.where(chosen, priority, -np.inf))
+def queues(agent: NDArray, priority: NDArray) -> dict[int, NDArray]:
+    """For each agent that has rows, their indices with the highest priority first."""
+    order = np.lexsort((-priority, agent))
+    senders, starts = np.unique(agent[order], return_index=True)
+    return dict(zip(senders.tolist(), np.split(order, starts[1:]), strict=False))
+
+
+def longest_start(queue: NDArray, fits: Callable[[NDArray], bool]) -> NDArray:
+    """As many of the first rows of `queue` as fit. `fits` gets them in ascending order."""
+    if fits(np.sort(queue)):
+        return queue
+    lengths = range(1, len(queue))
+    return queue[: bisect_left(lengths, True, key=lambda n: not fits(np.sort(queue[:n])))]
+
+
+def best_that_fit(voxels: Voxels, fits: Callable[[int, NDArray], bool]) -> Voxels:
+    """Each agent's best rows, for as long as `fits(agent, their ascending cells)` holds."""
+    if all(fits(k, voxels.cell[voxels.agent == k]) for k in voxels.senders()):
+        return voxels
+    keep = np.zeros(len(voxels.cell), bool)
+    for k, queue in queues(voxels.agent, merit(voxels)).items():
+        keep[longest_start(queue, lambda rows: fits(k, voxels.cell[rows]))] = True  # noqa: B023
+    return voxels.take(keep)
 
 
 def rank_within(group: NDArray, merit: NDArray) -> NDArray:

@@ -1,8 +1,10 @@
 """The sum that the air forms, written two ways: its closed form, and symbol by symbol.
 
-Symbols x have unit variance. With I and Q, two features share one complex symbol and each has
-half of its power. The noise on a subcarrier is CN(0, N0).
+With I and Q, two features share one complex symbol and each has half of its power. The noise on
+a subcarrier is CN(0, N0).
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -10,8 +12,13 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 
 from airfusion_perception.common.seeds import Seed
-from airfusion_perception.fusion.plan import Plan
-from airfusion_perception.radio.channel import ChannelState, complex_normal
+from airfusion_perception.fusion.grant import Grant
+from airfusion_perception.radio.channel import complex_normal
+
+
+def block_symbols(features: int, iq: bool) -> int:
+    """The OFDM symbols that a block of voxels with so many features takes."""
+    return -(-features // 2) if iq else features
 
 
 def modulate(features: torch.Tensor, iq: bool) -> torch.Tensor:
@@ -26,68 +33,104 @@ def demodulate(symbols: torch.Tensor, iq: bool, features: int) -> torch.Tensor:
     return torch.view_as_real(symbols).flatten(1)[:, :features] * 2**0.5 if iq else symbols.real
 
 
-def feature_snr(plan: Plan, iq: bool) -> NDArray:
-    """The SNR of one agent's feature on each voxel [V]. The real part has half of the noise."""
-    return plan.snr[plan.block] * (1 if iq else 2)
+def feature_snr(grant: Grant, iq: bool) -> NDArray:
+    """The SNR of one sender's feature on each voxel [V]. The real part has half of the noise."""
+    return grant.snr[grant.block] * (1 if iq else 2)
 
 
-def air_error(
-    features: torch.Tensor,
-    voxel: NDArray,
-    residual: NDArray | None,
-    plan: Plan,
-    iq: bool,
-    seed: Seed,
-) -> torch.Tensor:
-    """The received sum minus the true sum of normalised features [N, L], as [V, L].
+@dataclass(frozen=True)
+class Signal:
+    """The normalised features x = rows - offset that the senders put on the air.
 
-    Channel inversion cancels the channel, which leaves Gaussian noise, and each row's symbols
-    times its `residual` [N] gain less one. It is differentiable in `features`.
+    The *entries* are the true ones of the grant's sparsity [K, V], in row order. Under naive
+    AirComp most have no row, and send -offset alone.
     """
-    device, width = features.device, features.shape[1]
-    snr = feature_snr(plan, iq)
+
+    rows: torch.Tensor  # [N, L], features over sigma
+    offset: torch.Tensor  # a scalar, mu over sigma
+    entry: NDArray  # [N], the entry of each row
+    entries: int
+    iq: bool
+
+    def energy(self, each_symbol: bool) -> NDArray:
+        """|x|^2 of each entry: [entries, S], or its mean over the symbols as [entries, 1]."""
+        x = F.pad(self.rows.detach(), (0, 0, 0, 1)) - self.offset
+        if each_symbol:
+            energy = modulate(x, self.iq).abs().square()
+        else:
+            real_parts = block_symbols(x.shape[1], self.iq) * (2 if self.iq else 1)
+            energy = x.square().sum(dim=1, keepdim=True) / real_parts
+        # A diverged model has to reach the loss, which reports it, and not trip the solver.
+        table = np.nan_to_num(energy.cpu().numpy().astype(np.float64), nan=1.0, posinf=1e300)
+        return table[self._row_of_entry()]
+
+    def symbols(self) -> NDArray:
+        """Every entry's complex symbols, [entries, S]."""
+        x = F.pad(self.rows.detach(), (0, 0, 0, 1)) - self.offset
+        return modulate(x, self.iq).cpu().numpy()[self._row_of_entry()]
+
+    def summed(self, grant: Grant, gain: NDArray | None = None) -> torch.Tensor:
+        """The sum of x on each voxel [V, L], with each entry's symbols times its complex `gain`."""
+        voxel, device = np.nonzero(grant.sparsity)[1], self.rows.device
+        slot, width = torch.as_tensor(voxel[self.entry], device=device), self.rows.shape[1]
+        if gain is None:
+            senders = torch.as_tensor(grant.sparsity.sum(axis=0)[:, None], device=device).to(
+                self.rows
+            )
+            return (-self.offset * senders).repeat(1, width).index_add_(0, slot, self.rows)
+        per_voxel = np.zeros(len(grant.block), complex)
+        np.add.at(per_voxel, voxel, gain)
+        total, rows = (
+            demodulate(
+                x * torch.as_tensor(g[:, None], dtype=x.dtype, device=device), self.iq, width
+            )
+            for x, g in (
+                (modulate(-self.offset * self.rows.new_ones(1, width), self.iq), per_voxel),
+                (modulate(self.rows, self.iq), gain[self.entry]),
+            )
+        )
+        return total.index_add(0, slot, rows)
+
+    def _row_of_entry(self) -> NDArray:
+        row = np.full(self.entries, -1)
+        row[self.entry] = np.arange(len(self.entry))
+        return row
+
+
+def air_error(signal: Signal, grant: Grant, residual: NDArray | None, seed: Seed) -> torch.Tensor:
+    """The closed form of the received sum minus the true one, [V, L].
+
+    Channel inversion cancels the channel. That leaves Gaussian noise, and each entry's symbols
+    times its `residual` less one, where the residual is the true gain over the inverted one. It
+    is differentiable in the signal.
+    """
+    rows, snr = signal.rows, feature_snr(grant, signal.iq)
     deviation = np.where(snr > 0, snr, np.inf) ** -0.5
-    generator = torch.Generator(device).manual_seed(seed.child("noise").integer())
-    error = torch.randn(len(snr), width, generator=generator, device=device).to(features.dtype)
-    error *= torch.as_tensor(deviation[:, None], dtype=features.dtype, device=device)
-    if residual is None:
-        return error
-    symbols = modulate(features, iq)
-    skew = torch.as_tensor(residual[:, None] - 1, dtype=symbols.dtype, device=device)
-    return error.index_add(
-        0, torch.as_tensor(voxel, device=device), demodulate(symbols * skew, iq, width)
-    )
+    generator = torch.Generator(rows.device).manual_seed(seed.child("noise").integer())
+    noise = torch.randn(len(snr), rows.shape[1], generator=generator, device=rows.device).to(rows)
+    noise *= torch.as_tensor(deviation[:, None], dtype=rows.dtype, device=rows.device)
+    return noise if residual is None else noise + signal.summed(grant, residual - 1)
 
 
 def send_symbols(
-    symbols: NDArray,
-    sparsity: NDArray,
-    plan: Plan,
-    state: ChannelState,
-    residual: NDArray | None,
-    seed: Seed,
+    signal: Signal, grant: Grant, estimate: NDArray, true: NDArray, noise_mw: float, seed: Seed
 ) -> tuple[NDArray, NDArray]:
     """The plain path: precode, multiply by h, add, add noise, scale back.
 
     Args:
-        symbols: complex [N, S], a row for each true entry of `sparsity` [K, V].
-        residual: [N], the true gain over the estimate in `state`.
+        estimate, true: complex [entries], the gain that each entry inverts and the one it meets.
 
     Returns:
         The estimated sum of symbols [V, S], and each agent's power in mW on each OFDM symbol
         of each block [B, K, S].
     """
-    agent, voxel = np.nonzero(sparsity)
-    block = plan.block[voxel]
-    estimate = state.gains[plan.interval[block], agent, plan.subcarrier[voxel]]
-    amplitude = np.sqrt(state.noise_mw * plan.snr[plan.block])
+    agent, voxel = np.nonzero(grant.sparsity)
+    amplitude = np.sqrt(noise_mw * grant.snr[grant.block])
     precoder = amplitude[voxel] / np.where(estimate == 0, 1, estimate)
-    sent = precoder[:, None] * symbols
-    power_mw = np.zeros((len(plan.snr), len(sparsity), symbols.shape[1]))
-    np.add.at(power_mw, (block, agent), np.abs(sent) ** 2)
-    true = estimate if residual is None else estimate * residual
-    received = np.sqrt(state.noise_mw) * complex_normal(
-        seed.rng("noise"), (len(amplitude), symbols.shape[1])
-    )
+    sent = precoder[:, None] * signal.symbols()
+    power_mw = np.zeros((len(grant.snr), len(grant.sparsity), sent.shape[1]))
+    np.add.at(power_mw, (grant.block[voxel], agent), np.abs(sent) ** 2)
+    noise = complex_normal(seed.rng("noise"), (len(amplitude), sent.shape[1]))
+    received = np.sqrt(noise_mw) * noise
     np.add.at(received, voxel, true[:, None] * sent)
     return received / np.where(amplitude > 0, amplitude, np.inf)[:, None], power_mw

@@ -8,14 +8,14 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import nn
 
-from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.pillars import Pillars
-from airfusion_perception.fusion.arrival import Occasion
-from airfusion_perception.fusion.fuse import Fusion, fuse
-from airfusion_perception.fusion.link import PoolingName, Radio, Voxels
-from airfusion_perception.fusion.pooling import NON_NEGATIVE
+from airfusion_perception.fusion.agents import Agents
+from airfusion_perception.fusion.pooling import PoolingName
+from airfusion_perception.fusion.received import ReceivedFeatures
 from airfusion_perception.fusion.selection import rank_within
 from airfusion_perception.fusion.statistics import FeatureStatistics
+from airfusion_perception.fusion.voxels import Voxels
+from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.overlap import suppress
 from airfusion_perception.model.backbone import Backbone, fold_batch_norms, make_neck
@@ -28,7 +28,7 @@ from airfusion_perception.model.encoders import (
     VoxelNetEncoder,
     WideEncoder,
 )
-from airfusion_perception.model.heads import AnchorHead, DenseHead, Detections, head_shape
+from airfusion_perception.model.heads import AnchorHead, DenseHead, head_shape
 from airfusion_perception.model.live import LiveMap, LiveNetwork
 from airfusion_perception.model.pillar_net import PillarTensors
 from airfusion_perception.model.receivers import AwareReceiver, PooledReceiver, Rows
@@ -90,6 +90,11 @@ class Detector(nn.Module):
         return "max" if self.config.fuse_at == "features" else self.config.pooling
 
     @property
+    def reads_absolute_positions(self) -> bool:
+        """OpenCOOD's encoder reads x, y and intensity, so it depends on the frame that it is in."""
+        return self.config.encoder == "opencood"
+
+    @property
     def voxel_grid(self) -> Grid:
         """The grid of the voxels that cross the link."""
         grid = self.config.grid
@@ -119,24 +124,6 @@ class Detector(nn.Module):
     def _autocast(self) -> torch.autocast:
         return torch.autocast(self.device.type, torch.bfloat16, enabled=self.bf16)
 
-    def check(self, radio: Radio) -> None:
-        """Refuse a link that asks for what this model's features cannot give."""
-        pooling, coded = radio.link.pooling or self.pooling, self.config.encoder == "code"
-        if coded and pooling in NON_NEGATIVE:
-            raise InputError(
-                f"link.pooling={pooling} needs non-negative features, and this model sends a "
-                "signed code. Use checkpoint=paper."
-            )
-        if (
-            not self.scores_voxels
-            and radio.link.airtime_budget_ms is not None
-            and radio.scheme != "late"
-        ):
-            raise InputError(
-                "link.airtime_budget_ms needs a model that scores its voxels, such as "
-                "checkpoint=compact. This one sends every occupied voxel; leave the budget out."
-            )
-
     def encode(self, pillars: Pillars) -> Encoded:
         with self._autocast():
             return self.encoder(PillarTensors.of(pillars, self.device), pillars.grid)
@@ -163,12 +150,16 @@ class Detector(nn.Module):
             _peaks_first(score, grid).flatten().cpu().numpy(),
         )
 
-    def fuse(self, voxels: Voxels, radio: Radio, occasion: Occasion) -> Fusion:
-        return fuse(voxels, radio, self.pooling, self.statistics, occasion)
+    def agents(self, voxels: Voxels, grid: Grid | None = None) -> Agents:
+        """A frame's voxels with what a scheme has to know of them. `grid` is a crop's."""
+        cells = (grid or self.voxel_grid).cells
+        helpers = tuple(range(1, voxels.agents))
+        return Agents(voxels, helpers, cells, self.pooling, self.statistics)
 
-    def receive(self, fusion: Fusion, radio: Radio) -> Rows:
+    def receive(self, received: ReceivedFeatures) -> Rows:
+        """The cells of the ego's map that are not empty, and their rows."""
         # In fp32: on so few rows, bf16 costs a CPU more than it saves.
-        return self.receiver(fusion, radio.link.snr_aware)
+        return self.receiver(received)
 
     def propose(self, frames: Sequence[Rows], grid: Grid) -> torch.Tensor:
         """Each frame's fused rows through the rest of the network: [B, candidates, 1 + code].

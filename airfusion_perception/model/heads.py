@@ -1,7 +1,5 @@
 """The RPN's heads. Each maps the backbone's map to [B, candidates, 1 + box code], logit first."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -9,20 +7,12 @@ from numpy.typing import NDArray
 from torch import nn
 
 from airfusion_perception.geometry.boxes import footprints
+from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.model.config import Anchors
 
 USUAL_CAR = np.array([-1.1, 4.5, 2.0, 1.55])  # z, length, width, height
 _RARE = -4.0  # the logit that a fresh head starts from
-
-
-@dataclass(frozen=True)
-class Detections:
-    boxes: NDArray  # [N, 7]
-    scores: NDArray  # [N]
-
-    def take(self, index: NDArray) -> "Detections":
-        return Detections(self.boxes[index], self.scores[index])
 
 
 def head_shape(grid: Grid, stride: int) -> tuple[int, int]:

@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from airfusion_perception.fusion.fuse import Fusion, Pooled
+from airfusion_perception.fusion.received import Pooled, ReceivedFeatures
 
 Rows = tuple[NDArray, torch.Tensor]
 TRUST_FROM_DB, TRUST_FULL_DB = -16.0, -10.0
@@ -41,18 +41,21 @@ class AwareReceiver(nn.Module):
         self.own = _mlp(features, width)
         self.received = _mlp(features + 3, width)
 
-    def forward(self, fusion: Fusion, snr_aware: bool) -> Rows:
-        own, heard = fusion.own, fusion.without_own().pooled()
+    def forward(self, received: ReceivedFeatures) -> Rows:
+        own, heard = received.own, received.without_own().pooled()
         count = heard.count.clip(1)
-        snr = fusion.arrival.snr if snr_aware else np.full(len(count), np.inf)
-        snr = snr.clip(1e-9, 1e9)
+        # A voxel that was listed with no feature counts as the weakest that is trusted in full.
+        listed_only = received.feature_snr == 0
+        snr = np.where(listed_only, 10 ** (TRUST_FULL_DB / 10), received.feature_snr).clip(
+            1e-9, 1e9
+        )
         trust = np.interp(10 * np.log10(snr), [TRUST_FROM_DB, TRUST_FULL_DB], [0, 1])
         # The share of the pooled value's power that is signal: the Wiener gain
         signal = 1 / (1 + 1 / (snr * count**2))
         side = own.on_device(np.column_stack([signal, np.sqrt(1 - signal), np.log(count), trust]))
         inputs = torch.cat([heard.values * side[:, :1].sqrt(), side[:, :3]], dim=1)
-        received = _apply(self.received, inputs, heard) * side[:, 3:]
-        rows = torch.cat([self.own(own.values), received])
+        arrived = _apply(self.received, inputs, heard) * side[:, 3:]
+        rows = torch.cat([self.own(own.values), arrived])
         return np.r_[own.cell, heard.cell], rows
 
 
@@ -63,6 +66,6 @@ class PooledReceiver(nn.Module):
         super().__init__()
         self.narrow = _mlp(features, width) if width else nn.Identity()
 
-    def forward(self, fusion: Fusion, snr_aware: bool) -> Rows:
-        pooled = fusion.pooled()
+    def forward(self, received: ReceivedFeatures) -> Rows:
+        pooled = received.pooled()
         return pooled.cell, _apply(self.narrow, pooled.values, pooled)

@@ -5,6 +5,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,17 +14,38 @@ from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.files import check_format, read_json
 from airfusion_perception.plots.birds_eye import draw_frame
 from airfusion_perception.plots.block import draw_block
+from airfusion_perception.plots.comparison import (
+    comparable,
+    draw_ap_against_time,
+    draw_best_scheme,
+    winners,
+)
 from airfusion_perception.plots.curves import (
     Row,
     draw_lines,
     draw_precision_recall,
     draw_table,
     draw_variants,
+    label_of,
 )
 from airfusion_perception.plots.style import save
 
 NEWEST_FORMAT = 1
 Named = Iterator[tuple[str, Figure]]
+_MOST_LINES = 24
+
+
+def read_results(folder: Path) -> dict[str, Any]:
+    """results.json. Rows from version 0.1 get the columns that have come since."""
+    results = read_json(folder / "results.json", NEWEST_FORMAT)
+    for row in (row for rows in results["tables"].values() for row in rows):
+        if "control_ms" in row and "family" not in row:
+            row["total_ms"] = row["airtime_ms"] + row["control_ms"]
+            with_radio = "digital" if row["snr_db"] is None else "over the air"
+            row["family"] = with_radio if row["total_ms"] else "no radio"
+            row["ideal_link"] = "error-free control" if row["total_ms"] else ""
+            row["deadline_ms"] = None
+    return results
 
 
 def draw_figures(folder: Path) -> list[Path]:
@@ -64,7 +86,7 @@ def _frame_figures(folder: Path) -> Named:
 def _table_figures(folder: Path) -> Named:
     if not (folder / "results.json").exists():
         return
-    tables = read_json(folder / "results.json", NEWEST_FORMAT)["tables"]
+    tables = read_results(folder)["tables"]
     if "results" in tables:
         yield from _sweep_figures(tables["results"])
     if "table1" in tables:
@@ -74,23 +96,31 @@ def _table_figures(folder: Path) -> Named:
 
 
 def _sweep_figures(rows: list[Row]) -> Named:
-    line = ("scheme", "max_agents", "variant")
-    powers = Counter(tuple(row[name] for name in line) for row in rows)
-    swept = [row for row in rows if powers[tuple(row[name] for name in line)] > 1]
-    if not swept and any(row["variant"] for row in rows):
+    if rivals := comparable(rows):
+        yield "ap_against_airtime", draw_ap_against_time(rivals)
+    if len(winners(rivals)) > 1:
+        yield "best_scheme", draw_best_scheme(rivals)
+    line = ("max_agents", "deadline_ms", "variant")
+    lines = Counter(tuple(row[name] for name in ("scheme", *line)) for row in rows)
+    if max(lines.values()) == 1 and any(row["variant"] for row in rows):
         yield "ap_by_variant", draw_variants(rows)
-    else:
+    elif len(lines) <= _MOST_LINES:
         yield "ap_against_power", draw_lines(rows, "power_dbm", "ap_0.7", line)
-    top = max(row["power_dbm"] for row in rows)
-    timed = [
-        row | {"link_ms": row["airtime_ms"] + row["control_ms"]}
-        for row in rows
-        if row["power_dbm"] == top
-    ]
-    yield (
-        "ap_against_airtime",
-        draw_lines(timed, "link_ms", "ap_0.7", ("scheme", "max_agents"), f"At {top:g} dBm"),
-    )
+    elif rivals:
+        yield (
+            "ap_against_power",
+            draw_lines(
+                _best_at_each_power(rivals), "power_dbm", "ap_0.7", title="Each scheme at its best"
+            ),
+        )
+
+
+def _best_at_each_power(rows: list[Row]) -> list[Row]:
+    best: dict[tuple[str, float], Row] = {}
+    for row in rows:
+        key = label_of(row), row["power_dbm"]
+        best[key] = max(best.get(key, row), row, key=lambda r: (r["max_agents"], r["ap_0.7"]))
+    return list(best.values())
 
 
 def _synthetic_figures(tables: dict[str, list[Row]]) -> Named:
@@ -126,7 +156,7 @@ def _perception_figures(against_power: list[Row], latency: list[Row]) -> Named:
             latency,
             "airtime_ms",
             "ap_0.7",
-            ("scheme", "power_dbm"),
+            ("power_dbm",),
             "Digital: 2 to 5 bits, left to right",
         ),
     )

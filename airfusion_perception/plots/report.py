@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from airfusion_perception.common.files import read_json, write_text
+from airfusion_perception.plots.comparison import comparable, verdict
 from airfusion_perception.plots.curves import Row
-from airfusion_perception.plots.figures import NEWEST_FORMAT
+from airfusion_perception.plots.figures import NEWEST_FORMAT, read_results
 
 _COLUMNS = {
     "scheme": "Scheme",
@@ -17,16 +18,21 @@ _COLUMNS = {
     "power_dbm": "Power (dBm)",
     "entropy_bits": "Entropy (bits)",
     "max_agents": "Agents, at most",
+    "deadline_ms": "Deadline (ms)",
     "ap_0.5": "AP@0.5",
     "ap_0.7": "AP@0.7",
     "ap_0.7_std": "± over seeds",
     "ap_opv2v_0.7": "AP@0.7, frame by frame",
     "snr_db": "Median SNR (dB)",
+    "snr_measured_db": "Measured SNR (dB)",
     "snr_mean_db": "Mean SNR (dB)",
     "aircomp_mse": "Median error",
     "voxels_sent": "Voxels sent",
     "airtime_ms": "Airtime (ms)",
     "control_ms": "Control (ms)",
+    "total_ms": "Total (ms)",
+    "energy_mj": "Energy (mJ)",
+    "ideal_link": "Ideal link, with",
     "subcarriers": "M",
     "enumerated_median": "Enumerated, median",
     "enumerated_p95": "Enumerated, 95th percentile",
@@ -46,19 +52,22 @@ img { width: 100%; height: auto }
 table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #ddd }
 td { white-space: nowrap } th { overflow-wrap: normal; position: sticky; top: 0; background: #fff }
+.warning { background: #fff3d6; padding: .5rem .75rem }
+.plots img[alt="ap against airtime"] { grid-column: 1 / -1; max-width: 60rem }
 .text { text-align: left }
 pre { background: #f4f4f4; padding: .75rem; white-space: pre-wrap; font-size: .85rem }
 """
 
 
 def write_report(folder: Path, pictures: Sequence[Path]) -> None:
-    run, results = (
-        read_json(folder / name, NEWEST_FORMAT) for name in ("run.json", "results.json")
-    )
+    run, results = read_json(folder / "run.json", NEWEST_FORMAT), read_results(folder)
+    found = verdict(comparable(results["tables"].get("results", [])))
     frames = [path for path in pictures if path.stem.startswith(("frame_", "block"))]
     parts = [
         "<h1>AirFusion results</h1>",
         f"<p>{escape(_summary(run['settings'], results))}</p>",
+        *(f"<p class=warning>Warning: {escape(w)}</p>" for w in results.get("warnings", [])),
+        f"<p id=verdict>{escape(found)}</p>" if found else "",
         f"<div class=plots>{_images(path for path in pictures if path not in frames)}</div>",
         *(
             f"<h2>{escape(name.replace('_', ' ').capitalize())}</h2>{_table(rows)}"
@@ -98,7 +107,7 @@ def _images(paths: Iterable[Path]) -> str:
 
 
 def _table(rows: list[Row]) -> str:
-    unused = ("variant", "ap_0.7_std")
+    unused = ("variant", "ap_0.7_std", "deadline_ms", "ideal_link")
     names = [
         n for n in _COLUMNS if n in rows[0] and (n not in unused or any(row[n] for row in rows))
     ]

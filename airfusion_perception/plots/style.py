@@ -1,5 +1,6 @@
 """Okabe and Ito's colours, which survive colour blindness, and markers that survive grey print."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +11,16 @@ from airfusion_perception.common.files import replacing
 BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 SKY, PURPLE, GREY, BLACK = "#56B4E9", "#CC79A7", "#888888", "#000000"
 _AGENTS = (GREY, SKY, ORANGE, PURPLE, GREEN, "#C9BC1F")
-_SCHEMES = {
-    "refined": (BLUE, "o", "-"),
-    "greedy": (GREEN, "s", "--"),
-    "optimal": (BLACK, "+", ":"),
-    "vanilla": (ORANGE, "^", "-."),
-    "naive": (VERMILION, "v", "-"),
-    "digital": (PURPLE, "D", "--"),
-    "digital_sparse": (SKY, "P", "-."),
-    "late": (ORANGE, "X", ":"),
-    "perfect": (BLACK, "", "--"),
-    "ego_only": (GREY, "", "-."),
-}
+_SERIES = (
+    (BLUE, "o", "-"),
+    (VERMILION, "v", "--"),
+    (GREEN, "s", "-."),
+    (ORANGE, "X", ":"),
+    (PURPLE, "D", "--"),
+    (SKY, "P", "-."),
+    (BLACK, "+", ":"),
+    (GREY, "^", "-"),
+)
 
 
 def agent_colour(number: int) -> str:
@@ -29,14 +28,16 @@ def agent_colour(number: int) -> str:
     return _AGENTS[0] if number == 0 else _AGENTS[1 + (number - 1) % (len(_AGENTS) - 1)]
 
 
-def scheme_style(scheme: str) -> dict[str, Any]:
-    colour, marker, line = _SCHEMES.get(scheme, (PURPLE, "*", "-"))
+def series_style(number: int) -> dict[str, Any]:
+    """Past the last colour, the colours come round again with other markers."""
+    colour, _, line = _SERIES[number % len(_SERIES)]
+    marker = _SERIES[(number + 3 * (number // len(_SERIES))) % len(_SERIES)][1]
     return {"color": colour, "marker": marker, "linestyle": line, "markersize": 5}
 
 
-def series_style(number: int) -> dict[str, Any]:
-    marked = [name for name, (_, marker, _) in _SCHEMES.items() if marker]
-    return scheme_style(marked[number % len(marked)])
+def scheme_styles(schemes: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """A style for each scheme, in the order in which they first come."""
+    return {name: series_style(number) for number, name in enumerate(dict.fromkeys(schemes))}
 
 
 def plain(text: str) -> str:

@@ -35,7 +35,7 @@ class Site:
 
 @dataclass(frozen=True)
 class ChannelState:
-    """The gains of a frame as the agents know them. Row 0 serves an ego that transmits."""
+    """The true gains of a frame. Row 0 serves an ego that transmits."""
 
     gains: NDArray  # complex [intervals, K, M]
     path_gain: NDArray  # [K], the mean of |h|^2
@@ -43,8 +43,13 @@ class ChannelState:
 
     def cost(self) -> NDArray:
         """N0 / |h|^2 in mW, [intervals, K, M]."""
-        with np.errstate(divide="ignore", over="ignore"):
-            return self.noise_mw / np.abs(self.gains) ** 2
+        return inversion_cost(self.gains, self.noise_mw)
+
+
+def inversion_cost(gains: NDArray, noise_mw: float) -> NDArray:
+    """The paper's c = N0 / |h|^2: the power in mW that gives an SNR of 1 on a subcarrier."""
+    with np.errstate(divide="ignore", over="ignore"):
+        return noise_mw / np.abs(gains) ** 2
 
 
 class Channel(Plugin):

@@ -1,91 +1,65 @@
-"""The digital air interface: each subcarrier serves one agent, at its Shannon rate."""
+"""The rate of a digital message: each subcarrier serves one agent, at its Shannon rate.
 
-from dataclasses import dataclass
+A sender spreads its power evenly over its subcarriers. Throughout, an `snr` is the one that a
+subcarrier would have with all of the sender's power on it.
+"""
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.common.seeds import Seed
-from airfusion_perception.radio.channel import Channel, Site, from_db
-
-MAX_DRAWS = 256  # a longer transfer goes round the same coherence intervals again
-
-
-@dataclass(frozen=True)
-class Transfer:
-    symbols: float  # OFDM symbols until the last bit, or until the deadline
-    delivered: NDArray  # [K] bits
-
-
-def transfer(
-    bits: NDArray,
-    channel: Channel,
-    power_dbm: float,
-    site: Site,
-    seed: Seed,
-    deadline_symbols: float,
-) -> Transfer:
-    """Send `bits` [K]. Subcarriers are reassigned in each interval, and when an agent is done."""
-    draws = 4
-    while True:
-        snr = from_db(power_dbm) / channel.draw(seed, site, draws).cost()
-        left = bits.astype(np.float64)
-        symbols = _drain(snr, left, channel.coherence_symbols, deadline_symbols)
-        if symbols <= draws * channel.coherence_symbols or draws >= MAX_DRAWS:
-            return Transfer(float(np.ceil(symbols)), bits - left)
-        draws *= 4
+IDLE = -1
+_FADING_LOSS = 0.7  # a fading channel carries about as much as a steady one that is 1.5 dB weaker
 
 
 @numba.njit(cache=True, nogil=True)
-def symbol_rates(snr: NDArray, active: NDArray) -> NDArray:
-    """Bits per OFDM symbol [K] under max-marginal-rate assignment with equal power.
+def assign_subcarriers(snr: NDArray, active: NDArray) -> NDArray:
+    """Each subcarrier's sender [M] for `snr` [K, M], by the paper's max-marginal-rate rule.
 
-    `snr` [K, M] is the SNR if an agent put all its power on one subcarrier. Subcarriers go, one
-    by one, to the agent whose rate they raise most. One that raises none stays idle.
+    Subcarriers go, one by one, to the `active` [K] agent whose rate they raise most. One that
+    raises none stays `IDLE`.
     """
     agents, subcarriers = snr.shape
-    owner = np.full(subcarriers, -1)
-    rates, held = np.zeros(agents), np.zeros(agents)
+    owner = np.full(subcarriers, IDLE)
+    held = np.zeros(agents)
+    rate = np.zeros(agents)
+    thinned = np.zeros(agents)  # the rate of an agent's subcarriers once it has one more to feed
     for m in range(subcarriers):
-        best_gain = 0.0
+        best_gain, winner = 0.0, IDLE
         for k in range(agents):
             if active[k]:
-                rate = 0.0
-                for n in range(m + 1):
-                    if owner[n] == k or n == m:
-                        rate += np.log1p(snr[k, n] / (held[k] + 1)) / np.log(2.0)
-                if rate - rates[k] > best_gain:
-                    best_gain, winner = rate - rates[k], k
-        if best_gain > 0:
+                gain = thinned[k] + np.log1p(snr[k, m] / (held[k] + 1)) - rate[k]
+                if gain > best_gain:
+                    best_gain, winner = gain, k
+        if winner != IDLE:
             owner[m] = winner
-            rates[winner] += best_gain
+            rate[winner] += best_gain
             held[winner] += 1
-    return rates
+            thinned[winner] = 0
+            for n in range(m + 1):
+                if owner[n] == winner:
+                    thinned[winner] += np.log1p(snr[winner, n] / (held[winner] + 1))
+    return owner
 
 
-def _drain(snr: NDArray, left: NDArray, coherence: int, deadline: float) -> float:
-    """Take from `left` until nothing is left or time is up, and return the symbols used."""
-    now, period = 0.0, len(snr) * coherence
-    edges = np.arange(len(snr) + 1.0) * coherence
-    while left.any() and now < deadline:
-        rates = np.array([symbol_rates(interval, left > 0) for interval in snr])
-        if not rates.any():
-            break
-        # What each agent could have sent by each edge of one round through the intervals
-        sent = np.vstack([np.zeros(len(left)), rates.cumsum(axis=0) * coherence]).T
-        before = _sent_by(now, edges, sent)
-        done = np.full(len(left), np.inf)
-        for k in np.flatnonzero(rates.any(axis=0)):
-            rounds, rest = divmod(before[k] + left[k], sent[k, -1])
-            done[k] = rounds * period + np.interp(rest, sent[k], edges)
-        now = min(done.min(), deadline)
-        left[:] = np.where(
-            done <= now, 0, np.maximum(left - (_sent_by(now, edges, sent) - before), 0)
-        )
-    return now
+def shannon_bits(snr: NDArray, mean_snr: NDArray, accuracy: NDArray, shared: NDArray) -> NDArray:
+    """Bits a symbol on one of `shared` subcarriers that a sender feeds. All arguments broadcast.
+
+    `accuracy` is the share of the channel's power that the receiver's estimate explains. The
+    rest of the signal cannot be equalised, and counts as noise.
+    """
+    return np.log1p(accuracy * snr / (shared + (1 - accuracy) * mean_snr)) / np.log(2)
 
 
-def _sent_by(time: float, edges: NDArray, sent: NDArray) -> NDArray:
-    rounds, rest = divmod(time, edges[-1])
-    return np.array([rounds * row[-1] + np.interp(rest, edges, row) for row in sent])
+def symbol_rates(owner: NDArray, snr: NDArray, mean_snr: NDArray, accuracy: NDArray) -> NDArray:
+    """Bits per OFDM symbol [K], for `owner` [M], `snr` [K, M], and the other two [K]."""
+    m = np.flatnonzero(owner != IDLE)
+    k = owner[m]
+    bits = shannon_bits(snr[k, m], mean_snr[k], accuracy[k], np.bincount(k)[k])
+    return np.bincount(k, bits, len(snr))
+
+
+def expected_rates(mean_snr: NDArray, accuracy: NDArray, subcarriers: float) -> NDArray:
+    """Bits per OFDM symbol on so many subcarriers, as judged before the fading is known."""
+    shared = np.maximum(subcarriers, 1)
+    return subcarriers * shannon_bits(_FADING_LOSS * mean_snr, mean_snr, accuracy, shared)

@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.pillars import join_pillars
+from airfusion_perception.fusion.received import ReceivedFeatures
 from airfusion_perception.model.checkpoint import load_checkpoint, save_checkpoint
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.model.heads import AnchorHead
@@ -41,8 +42,11 @@ class Objective(nn.Module):
         rows = []
         for sample, features, score in zip(batch, values.split(sizes), scores, strict=True):
             voxels = model.voxels(sample.pillars, (features, score))
-            fusion = model.fuse(voxels, sample.radio, sample.occasion)
-            rows.append(model.receive(fusion, sample.radio))
+            medium = sample.radio.medium(sample.site, sample.seed, model.scores_voxels)
+            agents = model.agents(voxels, sample.pillars.grid)
+            received = sample.radio.protocol.exchange(agents, medium).received
+            assert isinstance(received, ReceivedFeatures)
+            rows.append(model.receive(received))
         targets = [
             make_targets(model.head, s.whole, s.boxes).within(model.head, s.whole, s.pillars.grid)
             for s in batch

@@ -15,7 +15,6 @@ from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.frames import Frame
 from airfusion_perception.data.index import FrameKey
 from airfusion_perception.data.pillars import Pillars, make_pillars
-from airfusion_perception.fusion.arrival import Occasion
 from airfusion_perception.fusion.link import Radio
 from airfusion_perception.geometry.boxes import box_coordinates
 from airfusion_perception.geometry.grid import Grid
@@ -33,7 +32,8 @@ class Sample:
     on_vehicle: NDArray  # bool [N], what the selection should say of each pillar
     boxes: NDArray  # the vehicles that have a point in the grid
     radio: Radio
-    occasion: Occasion
+    site: Site
+    seed: Seed  # of the channel and the noise
     whole: Grid  # the grid that the anchors are laid out on; that of the pillars is a part of it
 
 
@@ -73,7 +73,7 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         )
         radio = self._draw_radio(rng, impaired)
         vehicles = frame.vehicles()[1]
-        if radio.scheme == "ego_only":
+        if radio.protocol.sends == "nothing":
             frame = frame.first(1)
         view = self._draw_view(rng, vehicles)
         agents = [replace(agent, to_ego=view @ agent.to_ego) for agent in frame.agents]
@@ -82,8 +82,8 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
             grid = self._draw_part(rng, boxes, settings.crop_m)
         pillars = make_pillars(agents, grid, self.model.max_points, merged=settings.merge_clouds)
         on_vehicle, boxes = label_pillars(pillars, boxes, grid)
-        occasion = Occasion(seed, Site(frame.positions(), vehicles), grid.cells)
-        return Sample(pillars, on_vehicle, boxes, radio, occasion, self.grid)
+        site = Site(frame.positions(), vehicles)
+        return Sample(pillars, on_vehicle, boxes, radio, site, seed, self.grid)
 
     def _read(self, position: int, seed: Seed, errors: HelperErrors | None) -> Frame:
         """The frame at `position` of the shuffled epochs, or the next one whose ego is readable."""

@@ -1,11 +1,13 @@
 """The AP by which the best checkpoint is chosen."""
 
 from airfusion_perception.data.index import FrameKey
+from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.evaluation.metrics import Tally, make_record
-from airfusion_perception.evaluation.points import Evaluator, Point
 
 
-def validation_ap(evaluator: Evaluator, keys: list[FrameKey], points: list[Point]) -> float | None:
+def validation_ap(
+    evaluator: Evaluator, keys: list[FrameKey], points: list[OperatingPoint]
+) -> float | None:
     """AP@0.7, as the mean over `points`. None if the frames have no ground truth."""
     tallies = [Tally() for _ in points]
     for key in keys:

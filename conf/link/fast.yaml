@@ -1,2 +1,2 @@
-# Dealt blocks, spare subcarriers, I and Q, selection, admission and power control: the defaults.
+# Control and pilots cross the channel, under a deadline. All steps beyond the paper are on.
 {}

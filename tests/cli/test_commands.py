@@ -42,24 +42,24 @@ def test_a_sweep_equals_its_single_runs_and_resumes(split, data, evaluate, tmp_p
         evaluate(
             split,
             "power_dbm=-22",
-            "dataset.max_agents=2",
             "dataset.pose_error_m=0.2",
             "frames=3",
             f"seed={s}",
         )
         for s in (0, 1)
     ]
-    row, aps = rows[4], [single["ap"]["0.7"] for single in singles]
+    row, aps = rows[5], [single["ap"]["0.7"] for single in singles]
     assert (len(rows), row["scheme"], row["power_dbm"], row["max_agents"]) == (
         8,
         "refined",
         "-22.0",
-        "2",
+        "3",
     )
     assert (float(row["ap_0.7"]), float(row["ap_0.7_std"])) == pytest.approx(
         (np.mean(aps), np.std(aps, ddof=1))
     )
-    assert float(rows[6]["snr_db"]) - float(row["snr_db"]) == pytest.approx(22, abs=1)
+    assert float(rows[7]["snr_db"]) - float(row["snr_db"]) > 22
+    assert len({row["boxes"] for row in rows}) == 1  # one ground truth
 
 
 def test_a_variant_stays_text_in_the_csv(data, tmp_path, refusal):

@@ -16,15 +16,15 @@ from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, DatasetSettings, HelperErrors
 from airfusion_perception.data.pillars import make_pillars
+from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.evaluation.metrics import Tally, make_record
-from airfusion_perception.evaluation.points import Evaluator, Point
 from airfusion_perception.geometry.boxes import corners
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.interop.opencood import load_opencood, read_config
 from airfusion_perception.interop.spconv import SpconvVoxeliser
 from airfusion_perception.model.detector import as_voxels
 from benchmarks import opencood_peer as peer
-from tests.support import make_occasion, make_radio, needs
+from tests.support import make_medium, make_radio, needs
 
 with_opencood = needs("opencood", "spconv")
 
@@ -44,7 +44,7 @@ def root(request, split, tmp_path):
 def results(model, root, scheme="perfect"):
     evaluator, points = (
         Evaluator(model, Dataset(root, DatasetSettings())),
-        [Point(make_radio(scheme, -14), 0, 5, HelperErrors())],
+        [OperatingPoint(make_radio(scheme, -14), 0, 5, HelperErrors())],
     )
     return [
         next(evaluator.run(evaluator.load(key, points), points)) for key in evaluator.dataset.keys
@@ -97,14 +97,19 @@ def test_the_same_head_outputs_and_boxes(root, tmp_path):
     )
     voxels = as_voxels(pillars, *ours.encode(pillars))
     proposals = ours.propose(
-        [ours.receive(ours.fuse(voxels, radio, make_occasion(voxels)), radio)], Grid()
+        [
+            ours.receive(
+                radio.protocol.exchange(ours.agents(voxels), make_medium(radio, 1)).received
+            )
+        ],
+        Grid(),
     )[0]
     for mine, name in ((proposals[:, :1], "psm"), (proposals[:, 1:], "rm")):
         torch.testing.assert_close(
             mine, output[name].permute(0, 2, 3, 1).reshape(mine.shape), atol=1e-4, rtol=0
         )
     assert_same_boxes(
-        results(ours, root)[0].outcome.detections.boxes,
+        results(ours, root)[0].perception.detections.boxes,
         dataset.post_process(batch, {"ego": output})[0],
         1e-3,
     )
@@ -113,7 +118,7 @@ def test_the_same_head_outputs_and_boxes(root, tmp_path):
 def their_statistics(module, found):
     statistics = {t: {"tp": [], "fp": [], "gt": 0, "score": []} for t in (0.3, 0.5, 0.7)}
     for result in found:
-        detected = result.outcome.detections
+        detected = result.perception.detections
         tensors = [
             torch.tensor(a)
             for a in (corners(detected.boxes), detected.scores, corners(result.truth))

@@ -14,6 +14,7 @@ from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.data.pillars import make_pillars
 from airfusion_perception.evaluation.pipeline import perceive
+from airfusion_perception.evaluation.sensing import sense
 from airfusion_perception.fusion.link import LinkSettings
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.overlap import iou_matrix
@@ -22,7 +23,7 @@ from airfusion_perception.model.detector import Detector, as_voxels
 from airfusion_perception.model.pillar_net import PillarTensors, pillar_max
 from airfusion_perception.radio.flat import Rician
 from airfusion_perception.training.targets import make_targets
-from tests.support import ROOT, make_occasion, make_radio
+from tests.support import ROOT, make_medium, make_radio
 
 GRID = Grid(range_m=(-30, -17, -3, 31, 18, 1))  # not a multiple of the strides
 
@@ -34,14 +35,24 @@ def fresh(name):
 
 
 @pytest.fixture(scope="module")
-def pillars(split):
+def frame(split):
     data = Dataset(split, DatasetSettings())
-    return make_pillars(data.read(data.keys[0], seed_of(0)).frame.agents, GRID, 16)
+    return data.read(data.keys[0], seed_of(0)).frame
+
+
+@pytest.fixture(scope="module")
+def pillars(frame):
+    return make_pillars(frame.agents, GRID, 16)
+
+
+def received_rows(model, voxels, radio):
+    medium = make_medium(radio, voxels.agents, scored=model.scores_voxels)
+    return model.receive(radio.protocol.exchange(model.agents(voxels, GRID), medium).received)
 
 
 def proposals(model, pillars, radio):
     voxels = as_voxels(pillars, *model.encode(pillars))
-    rows = model.receive(model.fuse(voxels, radio, make_occasion(voxels)), radio)
+    rows = received_rows(model, voxels, radio)
     return model.propose([rows], GRID)
 
 
@@ -67,7 +78,7 @@ def test_folding_the_batch_norms_changes_nothing(pillars):
 def test_leaving_out_the_empty_ends_of_the_map_changes_no_box(pillars, monkeypatch):
     model, radio, wide = open_checkpoint("compact").for_inference(), make_radio("perfect"), Grid()
     voxels = as_voxels(pillars, *model.encode(pillars))
-    cell, values = model.receive(model.fuse(voxels, radio, make_occasion(voxels)), radio)
+    cell, values = received_rows(model, voxels, radio)
     rows = cell // GRID.width * wide.width + cell % GRID.width + 301, values
     cropped = model.detect(rows, wide)
     monkeypatch.setattr(Grid, "around", lambda grid, cell, *_: (grid, cell))
@@ -79,9 +90,8 @@ def test_leaving_out_the_empty_ends_of_the_map_changes_no_box(pillars, monkeypat
 def test_naive_aircomp_without_noise_is_perfect_even_on_empty_voxels(pillars, name):
     model = open_checkpoint(name).for_inference()
     voxels = as_voxels(pillars, *model.encode(pillars))
-    occasion = replace(make_occasion(voxels), grid_cells=GRID.cells)
     radios = make_radio("naive", 250, waiver="none"), make_radio("perfect")
-    rows = [model.receive(model.fuse(voxels, radio, occasion), radio) for radio in radios]
+    rows = [received_rows(model, voxels, radio) for radio in radios]
     torch.testing.assert_close(*model.propose(rows, GRID), atol=1e-3, rtol=1e-3)
 
 
@@ -105,16 +115,16 @@ def test_the_pillar_maximum_has_the_right_gradient(pillars):
 
 
 @pytest.mark.parametrize("name", ["compact", "paper", "opencood"])
-@pytest.mark.parametrize("scheme", ["refined", "naive", "digital_sparse", "late"])
-def test_no_tensor_is_made_on_the_default_device(pillars, name, scheme):
+@pytest.mark.parametrize("scheme", ["refined", "naive", "digital_sparse", "late", "early"])
+def test_no_tensor_is_made_on_the_default_device(frame, pillars, name, scheme):
     """With `meta` as the default, a tensor that does not follow the model's device fails."""
     model = (fresh(name) if name == "opencood" else open_checkpoint(name)).for_inference()
     model.config = model.config.replace(grid=GRID)
     radio = make_radio(scheme, channel=Rician(phase_error_deg=5), link=LinkSettings())
 
     def run():
-        voxels = as_voxels(pillars, *model.encode(pillars))
-        return perceive(model, voxels, radio, make_occasion(voxels)).detections.boxes
+        agents = sense(model, frame, pillars, GRID.range_m)
+        return perceive(model, agents, radio, make_medium(radio, 3)).detections.boxes
 
     expected = run()
     with torch.device("meta"):

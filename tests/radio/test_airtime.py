@@ -5,46 +5,82 @@ import pytest
 
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.radio import Site, control
+from airfusion_perception.radio.channel import ChannelState
+from airfusion_perception.radio.drawn import DrawnChannel
 from airfusion_perception.radio.flat import Awgn, Rician
-from airfusion_perception.radio.shannon import symbol_rates, transfer
+from airfusion_perception.radio.messages import DigitalMedium, MediumSettings
+from airfusion_perception.radio.shannon import assign_subcarriers, symbol_rates
 
-SITE = Site(np.zeros((3, 3)))
 SNR = 10 ** ((20 - 15 + 40) / 10)
+IDEAL = {"control_rate_mbps": 12, "channel_knowledge": "perfect"}
+
+
+def medium_for(channel, power_dbm=20, **settings):
+    drawn = DrawnChannel.at(Site(np.zeros((3, 3))), channel, seed_of(0))
+    return DigitalMedium(drawn, power_dbm, MediumSettings(**settings))
 
 
 @pytest.mark.parametrize("bits", [1e4, 1e9])
 def test_shannon_time_without_fading(bits):
     """Two agents share the band until the first is done, and the other then has all of it."""
     shared, alone = (n * np.log2(1 + SNR / n) for n in (13, 26))
-    done = transfer(np.array([0, bits, 3 * bits]), Awgn(), 20, SITE, seed_of(0), np.inf)
-    assert done.symbols == np.ceil(bits / shared + 2 * bits / alone)
-    assert done.delivered.tolist() == [0, bits, 3 * bits]
+    medium = medium_for(Awgn(), **IDEAL)
+    assert medium.send("data", np.array([0, bits, 3 * bits])).tolist() == [0, bits, 3 * bits]
+    assert medium.ledger.airtime_ms == pytest.approx(
+        np.ceil(bits / shared + 2 * bits / alone) / 120
+    )
+    assert medium.ledger.bits("data") == pytest.approx(4 * bits)
 
 
-def test_a_deadline_stops_the_transfer():
-    done = transfer(np.array([0, 1e9, 0]), Awgn(), 20, SITE, seed_of(0), 300)
-    assert (done.symbols, done.delivered[1]) == pytest.approx(
-        (300, 300 * 26 * np.log2(1 + SNR / 26))
+@pytest.mark.parametrize("symbols", [300, 300_000])
+def test_a_budget_stops_the_transfer(symbols):
+    medium = medium_for(Awgn(), airtime_budget_ms=symbols / 120, **IDEAL)
+    delivered = medium.send("data", np.array([0, 1e12, 0]))
+    assert (medium.ledger.airtime_ms, delivered[1]) == pytest.approx(
+        (symbols / 120, symbols * 26 * np.log2(1 + SNR / 26))
     )
 
 
-def test_a_hopeless_link_ends():
-    assert (
-        1e9
-        < transfer(np.array([0, 1e6, 1e6]), Rician(), -100, SITE, seed_of(0), np.inf).symbols
-        < np.inf
-    )
+@pytest.mark.parametrize("settings", [IDEAL, {}])
+def test_a_hopeless_link_ends(settings):
+    medium = medium_for(Rician(), -70, **settings)
+    assert medium.send("data", np.array([0, 1e6, 1e6])) == pytest.approx([0, 1e6, 1e6])
+    assert 1e6 < medium.ledger.total_ms < np.inf
+
+
+def test_a_broadcast_goes_at_the_rate_of_its_worst_listener():
+    gains = np.ones((1, 3, 26)) * np.array([1, 1, 0.1])[:, None]
+
+    def handed_in(intervals):
+        return ChannelState(gains.repeat(intervals, 0), gains[0, :, 0] ** 2, noise_mw=1 / 26)
+
+    for listeners, snr in (([1], 100), ([1, 2], 1)):
+        drawn = DrawnChannel(Awgn(), seed_of(0), handed_in)
+        medium = DigitalMedium(drawn, 20, MediumSettings(channel_knowledge="perfect"))
+        assert medium.broadcast("grant", 2600, listeners)
+        assert medium.ledger.time_ms("grant") == np.ceil(100 / np.log2(1 + snr)) / 120
+        assert medium.ledger.time_ms("pilots") == (1 + len(listeners)) / 120
+
+
+def test_pilot_noise_lowers_a_digital_links_snr():
+    """Hassibi and Hochwald's bound for one pilot of the data's power: s^2 / (1 + 2 s)."""
+    snr, medium = SNR / 1000 / 26, medium_for(Awgn(), -10, pilot_repeats=1, deadline_ms=102 / 120)
+    assert not medium.broadcast("grant", 1e9, [1])
+    assert medium.ledger.bits("grant") == pytest.approx(2600 * np.log2(1 + snr**2 / (1 + 2 * snr)))
+    assert medium.ledger.energy_mj == pytest.approx(0.1 * 102 / 120 / 1000)
 
 
 def test_each_subcarrier_goes_to_whom_it_helps_most():
     snr = np.array([[15.0, 1, 0], [1, 7, 0]])
-    assert symbol_rates(snr, np.array([True, True])) == pytest.approx([4, 3])
+    owner = assign_subcarriers(snr, np.array([True, True]))
+    assert owner.tolist() == [0, 1, -1]
+    assert symbol_rates(owner, snr, np.ones(2), np.ones(2)) == pytest.approx([4, 3])
 
 
 def test_arrangements_cost_the_log_of_the_multinomial():
     ways = math.factorial(26) // math.prod(map(math.factorial, (12, 7, 5, 2)))
     assert control.arrangement_bits(np.array([12, 7, 5, 2])) == (ways - 1).bit_length()
-    assert control.arrangement_bits(np.array([[26, 0], [1, 1]])) == 1
+    assert control.arrangement_bits(np.array([[26, 0], [1, 1]])).tolist() == [0, 1]
 
 
 def test_feedback_is_near_the_entropy_of_random_cells_and_less_for_clustered_ones():

@@ -1,0 +1,71 @@
+"""What each agent works out for itself, before anything is sent."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.data.frames import Agent, Frame
+from airfusion_perception.data.pillars import Pillars, make_pillars
+from airfusion_perception.fusion.agents import Agents, Views
+from airfusion_perception.fusion.pooling import Pooling
+from airfusion_perception.fusion.received import ReceivedFeatures
+from airfusion_perception.fusion.voxels import Voxels
+from airfusion_perception.geometry.boxes import upright_boxes
+from airfusion_perception.geometry.detections import Detections
+from airfusion_perception.geometry.grid import Range
+from airfusion_perception.geometry.poses import pose_matrix
+from airfusion_perception.model.detector import Detector
+
+
+def sense(model: Detector, frame: Frame, pillars: Pillars, range_m: Range) -> Agents:
+    """Encode the `pillars` of each agent of `frame`. Its own boxes are found when asked for.
+
+    `range_m` is where boxes count, in the ego's frame.
+    """
+    voxels = model.voxels(pillars)
+
+    @cache
+    def boxes(k: int) -> Detections:
+        if k and model.reads_absolute_positions:
+            return _detect_in_own_frame(model, frame.agents[k])
+        return detect_alone(model, voxels.take(voxels.agent == k))
+
+    views = Views(
+        pillars,
+        _voxel_of_pillar(model, pillars),
+        boxes,
+        range_m,
+        model.config.nms_iou,
+        needs_intensity=model.reads_absolute_positions,
+    )
+    return replace(model.agents(voxels), views=views)
+
+
+def detect_alone(model: Detector, own: Voxels) -> Detections:
+    """What one agent finds in its own voxels, with no help."""
+    own = replace(own, agents=1, agent=np.zeros_like(own.agent))
+    alone = ReceivedFeatures.exactly(own, own.none(), Pooling("count_mean"), agents=1)
+    return model.detect(model.receive(alone), model.config.grid)
+
+
+def _detect_in_own_frame(model: Detector, agent: Agent) -> Detections:
+    """OpenCOOD's networks were trained with the sensor at the origin. The boxes move afterwards."""
+    config = model.config
+    pillars = make_pillars([replace(agent, to_ego=np.eye(4))], config.grid, config.max_points)
+    found = detect_alone(model, model.voxels(pillars))
+    poses = np.zeros((len(found.boxes), 6))
+    poses[:, :3], poses[:, 4] = found.boxes[:, :3], np.degrees(found.boxes[:, 6])
+    return replace(
+        found, boxes=upright_boxes(agent.to_ego @ pose_matrix(poses), found.boxes[:, 3:6])
+    )
+
+
+def _voxel_of_pillar(model: Detector, pillars: Pillars) -> NDArray:
+    """After the backbone, every agent has a row for each cell of a coarser grid."""
+    if model.config.fuse_at == "pillars":
+        return np.arange(len(pillars.cell))
+    grid, (_, row, column) = model.voxel_grid, pillars.grid.locate(pillars.cell)
+    stride = model.head.stride
+    return pillars.agent * grid.cells + row // stride * grid.width + column // stride

@@ -1,0 +1,189 @@
+"""AirComp: all senders transmit at once, and the air adds their features up."""
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+from typing import ClassVar, Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from pydantic import Field
+
+from airfusion_perception.fusion.agents import Agents
+from airfusion_perception.fusion.grant import Blocks, Grant
+from airfusion_perception.fusion.medium import Medium
+from airfusion_perception.fusion.packets import send_lists
+from airfusion_perception.fusion.pooling import Pooling, norm_for
+from airfusion_perception.fusion.received import ReceivedFeatures
+from airfusion_perception.fusion.report import Exchange
+from airfusion_perception.fusion.scheme import Family, FeatureScheme, rows_kept_by_ego, unheard
+from airfusion_perception.fusion.selection import best_that_fit
+from airfusion_perception.fusion.superposition import Signal, block_symbols, feature_snr
+from airfusion_perception.fusion.timing import AirCompTiming
+from airfusion_perception.fusion.voxels import Voxels
+from airfusion_perception.radio import control
+from airfusion_perception.radio.channel import Channel
+from airfusion_perception.solver import Pairing
+from airfusion_perception.solver.power import common_snr
+
+
+class AirComp(FeatureScheme):
+    """The protocol that all over-the-air schemes share.
+
+    1. Feedback: each helper lists as many of its best voxels as it expects to have time for.
+    2. Grant: the ego tells the senders what they need to find their voxels in the blocks.
+    3. In each coherence interval: pilots, the pairing of the blocks that fit, each sender's load,
+       the SNR that the heaviest allows (Lemma 1), and then the data.
+    """
+
+    family: ClassVar[Family] = "over the air"
+    searches_for_proof: ClassVar[bool] = False
+
+    dealt_blocks: bool = True
+    spare_subcarriers: int = Field(default=2, ge=0)
+    iq: bool = True
+    power_control: Literal["nominal", "variance", "peak"] = "variance"
+    snr_aware: bool = True
+    max_norm: Literal[2, 4, 8, 16] | None = None
+    symbol_level: bool = False
+
+    @abstractmethod
+    def pair(self, sparsity: NDArray, cost: NDArray) -> Pairing:
+        """Pair the voxels of B blocks with subcarriers: bool [B, K, V] and float [B, K, M]."""
+
+    @abstractmethod
+    def grant_bits(self, blocks: Blocks, cell: NDArray, medium: Medium) -> tuple[int, NDArray]:
+        """The bits that the ego broadcasts once in the frame, and for each block's pairing [B]."""
+
+    @abstractmethod
+    def grant_bits_per_voxel(self, senders: int) -> float:
+        """About how much of that falls on a voxel, as a helper expects before it sends its list."""
+
+    def feedback(self, offered: Voxels, medium: Medium) -> Voxels:
+        """The rows that the ego learns of. A list ends with the mean power of its features."""
+        power_bits = 0 if self.power_control == "nominal" else control.LEVEL_BITS
+        # One slow list must not take the time that the others' data needs.
+        within = 0.7 * medium.symbols_left("feedback")
+        return send_lists(offered, medium, power_bits, within)
+
+    def refuse(self, listed: Voxels, medium: Medium, timing: AirCompTiming) -> tuple[int, ...]:
+        """The senders that the ego does not admit."""
+        return ()
+
+    def transmitters(self, admitted: Voxels, agents: Agents) -> tuple[NDArray, NDArray]:
+        """The cells that go over the air [V], and who transmits on each [K, V]."""
+        cell = np.unique(admitted.cell)
+        return cell, admitted.sparsity(cell)
+
+    def check(self, channel: Channel, budget_ms: float | None) -> None:
+        if self.spare_subcarriers >= channel.subcarriers:
+            raise ValueError(
+                f"link.spare_subcarriers={self.spare_subcarriers} leaves none of "
+                f"channel.subcarriers={channel.subcarriers} for data. Lower it."
+            )
+
+    def exchange(self, agents: Agents, medium: Medium) -> Exchange:
+        offered = self.offer(agents)
+        nothing = Exchange(self.deliver(agents, offered.none()), left_out=tuple(offered.senders()))
+        if not len(offered.cell):
+            return nothing
+        timing = AirCompTiming(
+            medium,
+            self.possible_senders(agents),
+            medium.channel.subcarriers - self.spare_subcarriers,
+            block_symbols(offered.values.shape[1], self.iq),
+            self.grant_bits_per_voxel,
+            reports_loads=self.power_control != "nominal" or not medium.knows_channel,
+        )
+        listed = self.feedback(best_that_fit(offered, timing.has_time_for), medium)
+        if not len(listed.cell):
+            return nothing
+        refused = self.refuse(listed, medium, timing)
+        admitted = listed.take(~np.isin(listed.agent, refused)) if refused else listed
+
+        cell, sparsity = self.transmitters(admitted, agents)
+        blocks = Blocks.cut(sparsity, timing.block_voxels, self.dealt_blocks)
+        interval = timing.schedule(blocks, *self.grant_bits(blocks, cell, medium))
+        if not len(interval):
+            return nothing
+        sent, in_time = admitted, blocks.block < len(interval)
+        if not in_time.all():
+            sent = admitted.take(in_time[np.searchsorted(cell, admitted.cell)])
+            cell, blocks = cell[in_time], blocks.take(in_time)
+
+        pooling = self._pooling(agents, medium, admitted.senders(), timing.block_voxels)
+        mu, sigma = agents.statistics.mu_sigma(pooling.transform)
+        signal = self._signal(sent, pooling.before(sent), mu, sigma, cell, blocks)
+        grant = self._grant(blocks, interval, signal, medium, timing.block_voxels)
+        summed, measured_snr = medium.add_symbols(signal, grant, self.symbol_level)
+
+        total = sigma * summed + mu * sent.on_device(grant.sparsity.sum(axis=0)[:, None]).to(summed)
+        if not grant.snr.all():  # a dead subcarrier silences its block
+            total = total * sent.on_device(grant.snr[grant.block, None] > 0)
+        received = ReceivedFeatures(
+            rows_kept_by_ego(agents.voxels, sent),
+            cell,
+            total,
+            np.bincount(np.searchsorted(cell, sent.cell), minlength=len(cell)),
+            self._expected_snr(grant, medium),
+            pooling,
+            1 + len(set(agents.helpers) - set(refused)),
+        )
+        left_out = unheard(offered.agent, sent.agent)
+        return Exchange(received, cell, left_out, sent, grant, measured_snr)
+
+    def _pooling(
+        self, agents: Agents, medium: Medium, senders: list[int], block_voxels: int
+    ) -> Pooling:
+        """Over the air the maximum is a p-norm, whose p follows from the mean gains."""
+        pooling = self.exact_pooling(agents)
+        if pooling.name != "max":
+            return pooling
+        snr = medium.mean_snr[senders].min() / block_voxels
+        return replace(pooling, norm=self.max_norm or norm_for(snr))
+
+    def _signal(
+        self,
+        sent: Voxels,
+        shares: torch.Tensor,
+        mu: torch.Tensor,
+        sigma: torch.Tensor,
+        cell: NDArray,
+        blocks: Blocks,
+    ) -> Signal:
+        """Each sender normalises its `shares` [N, L] by the model's long-term mu and sigma."""
+        entries = np.flatnonzero(blocks.sparsity)
+        rows = sent.agent * len(cell) + np.searchsorted(cell, sent.cell)
+        entry = np.searchsorted(entries, rows)
+        return Signal(shares / sigma, mu / sigma, entry, len(entries), self.iq)
+
+    def _grant(
+        self, blocks: Blocks, interval: NDArray, signal: Signal, medium: Medium, block_voxels: int
+    ) -> Grant:
+        """VoCa-PPA. The ego pairs by its own estimates, and each sender reports its real load."""
+
+        def as_sent(level: NDArray, up: bool) -> NDArray:
+            return control.round_level(level, up) if medium.control_on_air else level
+
+        cost = weighted = medium.ego_costs(interval)
+        energy = np.ones((signal.entries, 1))  # the paper takes every symbol to have unit power
+        if self.power_control != "nominal":
+            energy = signal.energy(each_symbol=self.power_control == "peak")
+            agent, voxels = np.nonzero(blocks.sparsity)[0], blocks.sparsity.sum(axis=1).clip(1)
+            variance = np.bincount(agent, energy.mean(axis=1), medium.agents) / voxels
+            weighted = cost * as_sent(variance.clip(1e-30), up=True)[:, None]
+        subcarrier, proven, solver_ms = blocks.pair(weighted, block_voxels, self.pair)
+        loads = as_sent(blocks.loads(medium.helper_costs(interval), subcarrier, energy), up=True)
+        snr = as_sent(common_snr(medium.power_mw, loads.max(axis=1)), up=False)
+        proven = proven if self.searches_for_proof else proven[:0]
+        return Grant(
+            blocks.sparsity, blocks.block, subcarrier, interval, snr, cost, proven, solver_ms
+        )
+
+    def _expected_snr(self, grant: Grant, medium: Medium) -> NDArray:
+        """What the ego tells its receiver of each voxel [V]: noise and inversion errors."""
+        if not self.snr_aware:
+            return np.full(len(grant.block), math.inf)
+        inversion = (medium.inversion_error(grant.interval)[grant.block] * grant.sparsity.T).sum(1)
+        return 1 / (1 / feature_snr(grant, self.iq).clip(1e-30) + inversion)

@@ -1,0 +1,74 @@
+"""Voxel lists on their way to the ego: alone, or each with a digital payload."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.fusion.medium import Medium
+from airfusion_perception.fusion.selection import longest_start, queues
+from airfusion_perception.fusion.voxels import Voxels
+from airfusion_perception.radio import control
+
+_MARGIN = 0.9  # the share of its expected time that a sender fills, since the fading may be worse
+
+
+def send_lists(
+    voxels: Voxels, medium: Medium, more_bits: int = 0, within: float = math.inf
+) -> Voxels:
+    """The sparsity feedback. Returns the rows of the agents whose whole list has arrived.
+
+    Each list is `more_bits` longer, and the phase ends after `within` symbols at the latest.
+    """
+    bits = control.feedback_bits(voxels.agent, voxels.cell, voxels.agents)
+    bits += more_bits * (bits > 0)
+    whole = medium.send("feedback", bits, within) >= bits
+    return voxels if whole.all() else voxels.take(whole[voxels.agent])
+
+
+class PacketRoom:
+    """How long a packet each of `senders` expects to get through in the time that is left."""
+
+    def __init__(self, medium: Medium, senders: Sequence[int]) -> None:
+        self._list_rate = medium.expected_uplink("feedback", senders)
+        self._data_rate = medium.expected_uplink("data", senders)
+        # The list and the payload each end on a whole symbol.
+        self._symbols = _MARGIN * (medium.symbols_after_pilots(senders) - 1)
+        self._data_symbols = medium.symbols_left("data")
+
+    def fits(self, agent: int, cells: NDArray, payload_bits: float) -> bool:
+        """Whether a list of ascending `cells` and its payload fit."""
+        data = payload_bits / self._data_rate[agent]
+        if data > min(self._data_symbols, self._symbols):
+            return False
+        return data + control.cell_list_bits(cells) / self._list_rate[agent] <= self._symbols
+
+
+def send_packets(
+    agent: NDArray, cell: NDArray, priority: NDArray, payload_bits: NDArray, medium: Medium
+) -> NDArray:
+    """Send N rows digitally, best first, and return a mask [N] of those that arrive.
+
+    A packet lists some cells and then carries their payloads. Each sender fills one with what it
+    expects to get through, and goes on with further packets for as long as time is left. So it
+    lists only what it sends. Rows are ordered by agent and then by cell.
+    """
+    waiting, arrived = queues(agent, priority), np.zeros(len(cell), bool)
+    while waiting:
+        room, packet = PacketRoom(medium, list(waiting)), np.zeros(len(cell), bool)
+        for k, queue in list(waiting.items()):
+            first = longest_start(
+                queue,
+                lambda rows: room.fits(k, cell[rows], payload_bits[rows].sum()),  # noqa: B023
+            )
+            packet[first], waiting[k] = True, queue[len(first) :]
+            if not len(first) or not len(waiting[k]):
+                del waiting[k]
+        list_bits = control.feedback_bits(agent[packet], cell[packet], medium.agents)
+        packet &= (medium.send("feedback", list_bits) >= list_bits)[agent]
+        bits = np.bincount(agent, payload_bits * packet, medium.agents)
+        delivered = medium.send("data", bits)
+        end = np.cumsum(payload_bits * packet) - (bits.cumsum() - bits)[agent]
+        arrived |= packet & (end <= delivered[agent] + 1e-6)
+    return arrived

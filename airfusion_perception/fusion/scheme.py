@@ -1,0 +1,109 @@
+"""The base classes of all schemes."""
+
+from abc import abstractmethod
+from typing import ClassVar, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from airfusion_perception.common.settings import Settings
+from airfusion_perception.fusion.agents import Agents
+from airfusion_perception.fusion.medium import Medium
+from airfusion_perception.fusion.pooling import Pooling, PoolingName
+from airfusion_perception.fusion.received import ReceivedFeatures
+from airfusion_perception.fusion.report import Exchange
+from airfusion_perception.fusion.voxels import Voxels
+from airfusion_perception.radio.channel import Channel
+
+Family = Literal["over the air", "digital", "ablation", "no radio"]
+
+
+class Scheme(Settings):
+    """A way to bring the helpers' data to the ego. Its fields are its settings, as `link.<field>`.
+
+    Attributes:
+        name: what `scheme=` takes for a built-in scheme.
+        family: whether the air adds its data up, it sends bits, or it is only for comparison.
+        sends: what it carries. Only features can be trained through, or fused by the layer.
+    """
+
+    name: ClassVar[str] = ""
+    family: ClassVar[Family] = "digital"
+    sends: ClassVar[Literal["features", "boxes", "points", "nothing"]] = "features"
+
+    @abstractmethod
+    def exchange(self, agents: Agents, medium: Medium) -> Exchange:
+        """Play one frame: each helper's part, and the ego's up to what it then has."""
+
+    def check(self, channel: Channel, budget_ms: float | None) -> None:
+        """Raise a `ValueError` if these settings cannot work on the channel or in the budget."""
+
+    def reads(self, setting: str) -> bool:
+        """Whether a scheme's own setting has an effect, given this one's other settings."""
+        return setting in type(self).model_fields
+
+    @property
+    def needs_occupancy(self) -> bool:
+        """Whether it needs `Agents.ever_occupied`, which takes a pass over the data set."""
+        return False
+
+
+class PoolingScheme(Scheme):
+    """A scheme after which the ego pools features."""
+
+    pooling: PoolingName | None = None
+    weights: tuple[float, ...] = ()
+
+    def exact_pooling(self, agents: Agents) -> Pooling:
+        return Pooling(self.pooling or agents.pooling, weights=self.weights)
+
+    def deliver(self, agents: Agents, rows: Voxels) -> ReceivedFeatures:
+        """What the ego has if just these `rows` reach it, exactly as they are given here."""
+        own = rows_kept_by_ego(agents.voxels, rows)
+        pooling = self.exact_pooling(agents)
+        return ReceivedFeatures.exactly(own, rows, pooling, 1 + len(agents.helpers))
+
+
+class SelectingScheme(Scheme):
+    """A scheme in which helpers send only what they score as part of a vehicle."""
+
+    selection: bool = True
+    threshold: float = Field(default=0.3, ge=0, le=1)
+
+    def reads(self, setting: str) -> bool:
+        return super().reads(setting) and (setting != "threshold" or self.selection)
+
+    def worth_sending(self, voxels: Voxels) -> NDArray:
+        """A mask [N]. Without scores, every occupied voxel is worth sending."""
+        if self.selection and voxels.score is not None:
+            return voxels.score >= self.threshold
+        return np.ones(len(voxels.cell), bool)
+
+
+class FeatureScheme(PoolingScheme, SelectingScheme):
+    """A scheme that sends selected voxels' features across the channel."""
+
+    ego_transmits: bool = False
+
+    def possible_senders(self, agents: Agents) -> list[int]:
+        """Who may send, as all know before anyone has. A lone ego sends nothing to itself."""
+        return [0] * (self.ego_transmits and bool(agents.helpers)) + list(agents.helpers)
+
+    def offer(self, agents: Agents) -> Voxels:
+        """The rows that their agents would like to send, whatever time there is."""
+        voxels = agents.voxels
+        allowed = np.isin(voxels.agent, self.possible_senders(agents))
+        return voxels.take(allowed & self.worth_sending(voxels))
+
+
+def rows_kept_by_ego(voxels: Voxels, sent: Voxels) -> Voxels:
+    """The ego's own rows, less those that it sent through the link itself."""
+    own = voxels.agent == 0
+    own[own] = ~np.isin(voxels.cell[own], sent.cell[sent.agent == 0])
+    return voxels.take(own)
+
+
+def unheard(offered: NDArray, arrived: NDArray) -> tuple[int, ...]:
+    """The agents that are among those of the rows `offered`, and not of the rows `arrived`."""
+    return tuple(np.setdiff1d(offered, arrived).tolist())

@@ -1,0 +1,63 @@
+"""Naive AirComp, the paper's baseline over the air."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.fusion.agents import Agents
+from airfusion_perception.fusion.aircomp import AirComp
+from airfusion_perception.fusion.grant import Blocks
+from airfusion_perception.fusion.medium import Medium
+from airfusion_perception.fusion.voxels import Voxels
+from airfusion_perception.fusion.waiver import (
+    LIST_BITS_PER_CELL,
+    Waiver,
+    announcement_bits,
+    check_no_budget,
+    unwaived_cells,
+)
+from airfusion_perception.radio import control
+from airfusion_perception.radio.channel import Channel
+from airfusion_perception.solver import Pairing, solve
+
+
+class Naive(AirComp):
+    """Every sender transmits on every voxel that is not waived, with zeros where it sees nothing.
+
+    The ego still needs the senders' lists, to know which voxels are empty and by how many agents
+    to divide. The scheme pays for them, except on the paper's control channel.
+    """
+
+    name = "naive"
+
+    waiver: Waiver = "frame"
+
+    @property
+    def needs_occupancy(self) -> bool:
+        return self.waiver == "dataset"
+
+    def check(self, channel: Channel, budget_ms: float | None) -> None:
+        super().check(channel, budget_ms)
+        check_no_budget(self.waiver, self.name, budget_ms)
+
+    def feedback(self, offered: Voxels, medium: Medium) -> Voxels:
+        if medium.control_on_air:
+            return super().feedback(offered, medium)
+        if self.power_control != "nominal":
+            senders = np.bincount(offered.senders(), minlength=offered.agents)
+            medium.send("feedback", control.LEVEL_BITS * senders)
+        return offered
+
+    def transmitters(self, admitted: Voxels, agents: Agents) -> tuple[NDArray, NDArray]:
+        cell = unwaived_cells(self.waiver, admitted, agents)
+        sparsity = np.zeros((admitted.agents, len(cell)), bool)
+        sparsity[admitted.senders()] = True
+        return cell, sparsity
+
+    def grant_bits(self, blocks: Blocks, cell: NDArray, medium: Medium) -> tuple[int, NDArray]:
+        return announcement_bits(self.waiver, cell, medium), np.zeros(blocks.block.max() + 1, int)
+
+    def grant_bits_per_voxel(self, senders: int) -> float:
+        return LIST_BITS_PER_CELL if self.waiver == "frame" else 0
+
+    def pair(self, sparsity: NDArray, cost: NDArray) -> Pairing:
+        return solve(sparsity, cost, "vanilla")

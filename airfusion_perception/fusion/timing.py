@@ -1,0 +1,131 @@
+"""AirComp against the deadline: what the agents expect to fit, and the blocks that then do."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.fusion.grant import Blocks
+from airfusion_perception.fusion.medium import Medium
+from airfusion_perception.radio import control
+from airfusion_perception.radio.channel import from_db
+
+_WANTED_PILOT_SNR = from_db(20)  # the inversion error is about one over this
+_MOST_PILOTS = 0.1  # in one direction, as a share of the interval or of the deadline
+_SENDERS_PER_VOXEL = 1.15  # how much several helpers expect their lists to overlap
+_MESSAGES_PER_INTERVAL = 3  # the pairing, the loads and the SNRs each end on a whole symbol
+
+
+class AirCompTiming:
+    """The times of one frame's AirComp, in OFDM symbols.
+
+    Args:
+        senders: all who may send.
+        block_voxels, block_symbols: the size of a block in frequency and in time.
+        grant_bits_per_voxel: what the grant is expected to take with so many senders.
+        reports_loads: whether senders tell the ego their loads. They need not if the ego knows
+            the channel and takes every symbol to have unit power.
+    """
+
+    def __init__(
+        self,
+        medium: Medium,
+        senders: list[int],
+        block_voxels: int,
+        block_symbols: int,
+        grant_bits_per_voxel: Callable[[int], float],
+        reports_loads: bool,
+    ) -> None:
+        self.block_voxels, self.block_symbols = block_voxels, block_symbols
+        self._medium, self._senders = medium, senders
+        self._grant_bits_per_voxel = grant_bits_per_voxel
+        self._load_bits = control.LEVEL_BITS * reports_loads
+        self._uplink = medium.expected_uplink("feedback", senders)
+        self._downlink = medium.expected_downlink("grant", senders)
+        self._slack = _MESSAGES_PER_INTERVAL * medium.control_on_air
+        self._span = min(medium.channel.coherence_symbols, medium.symbols_left("pilots"))
+        self._at_start = self._symbols_for_voxels(senders)
+        # Each sender has an equal share of the budget, so it holds however little they overlap.
+        budget = (
+            medium.symbols_left("data") if medium.settings.airtime_budget_ms is not None else None
+        )
+        self._share = (
+            math.inf if budget is None else budget // block_symbols * block_voxels // len(senders)
+        )
+
+    def pilot_repeats(self, senders: list[int]) -> int:
+        """Enough pilots for the weakest sender to invert its channel, if there is time."""
+        wanted = _WANTED_PILOT_SNR / self._medium.pilot_snr[senders].min().clip(1e-30)
+        return max(math.ceil(min(wanted, _MOST_PILOTS * self._span)), 1)
+
+    def has_time_for(self, agent: int, cells: NDArray) -> bool:
+        """Whether a helper should list these ascending cells, if all others do as it does."""
+        if len(cells) > self._share:
+            return False
+        if self._at_start == math.inf:
+            return True
+        senders = len(self._senders)
+        voxels = len(cells) * max(senders / _SENDERS_PER_VOXEL, 1)
+        feedback = (control.cell_list_bits(cells) + control.LEVEL_BITS) / self._uplink[agent]
+        grant = 2 * control.HEADER_BITS / self._downlink[agent]
+        blocks = max(voxels / self.block_voxels, 1)
+        return feedback + grant + blocks * self._block_time(senders, [agent]) <= self._at_start
+
+    def voxels_in_time(self, senders: list[int]) -> float:
+        """How many voxels these senders could still be granted and send."""
+        blocks = self._symbols_for_voxels(senders) / self._block_time(len(senders), senders)
+        return blocks * self.block_voxels
+
+    def schedule(self, blocks: Blocks, frame_bits: int, pairing_bits: NDArray) -> NDArray:
+        """Send the grant and take the time for the data, interval by interval.
+
+        The lengths of all messages follow from the blocks alone, so the pairing itself can be
+        worked out afterwards. Returns the interval of each block that makes the deadline.
+        """
+        medium, senders = self._medium, np.flatnonzero(blocks.patterns.any(axis=0)).tolist()
+        repeats, intervals = self.pilot_repeats(senders), list[int]()
+        load_bits = self._load_bits * (blocks.subset_counts() @ blocks.patterns > 0)  # [B, K]
+        down = (pairing_bits + control.LEVEL_BITS) / self._downlink[senders].min()
+        up = load_bits / medium.expected_uplink("feedback", senders)
+        control_time = down + (up.max(axis=1) if medium.control_on_air else up.mean(axis=1))
+        # The paper's control channel lies beside the band, and takes nothing of an interval.
+        on_air = np.r_[0, np.cumsum(self.block_symbols + control_time * medium.control_on_air)]
+        in_all = np.r_[0, np.cumsum(self.block_symbols + control_time)]
+        if medium.control_on_air and control_time[0] > medium.channel.coherence_symbols:
+            return np.array(intervals)  # the channel would change before its grant is through
+        if not medium.broadcast("grant", frame_bits, senders):
+            return np.array(intervals)
+
+        while (first := len(intervals)) < len(pairing_bits):
+            needed = on_air[first + 1] - on_air[first] + self._slack
+            if medium.symbols_left("data") < self.block_symbols:
+                break
+            room = medium.open_interval(needed, senders, repeats)
+            fitting = np.searchsorted(on_air, on_air[first] + room - self._slack, "right") - 1
+            left = medium.symbols_left("grant") - self._slack / 2
+            last = min(max(fitting, first + 1), np.searchsorted(in_all, in_all[first] + left) - 1)
+            if not room or last <= first:
+                break
+            loads = load_bits[first:last].sum(axis=0)
+            with medium.holding_interval():
+                if not (
+                    medium.broadcast("grant", pairing_bits[first:last].sum(), senders)
+                    and (not loads.any() or (medium.send("feedback", loads) >= loads).all())
+                    and medium.broadcast("grant", (last - first) * control.LEVEL_BITS, senders)
+                ):
+                    break
+                intervals += medium.reserve_blocks(last - first, self.block_symbols)
+        return np.array(intervals)
+
+    def _symbols_for_voxels(self, senders: list[int]) -> float:
+        """The time that is left, less pilots and the ends of symbols that messages leave empty."""
+        symbols = self._medium.symbols_after_pilots(senders, self.pilot_repeats(senders))
+        wasted = self._slack / 2
+        return max(symbols * (1 - wasted / (wasted + self._span + 1e-9)) - wasted, 0)
+
+    def _block_time(self, senders: int, links: list[int]) -> float:
+        """A block with its control, if so many senders have links like the worst of `links`."""
+        grant = self.block_voxels * self._grant_bits_per_voxel(senders) + control.LEVEL_BITS
+        loads = self._load_bits / self._uplink[links].min()
+        return self.block_symbols + grant / self._downlink[links].min() + loads

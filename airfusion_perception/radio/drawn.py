@@ -1,0 +1,53 @@
+"""One frame's channel, drawn apart from its use, so that every scheme meets the same one."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Self
+
+from numpy.typing import NDArray
+
+from airfusion_perception.common.seeds import Seed
+from airfusion_perception.radio.channel import Channel, ChannelState, Site, complex_normal
+from airfusion_perception.radio.impairments import impair
+
+
+class DrawnChannel:
+    """The gains between the ego and each agent, which are the same in both directions.
+
+    Args:
+        channel: the band and the impairments.
+        seed: of the impairments and of all noise.
+        draw: gives at least so many coherence intervals. Asking for more must leave the first
+            ones as they were. A test can hand in gains of its own here.
+
+    Attributes:
+        gains: complex [intervals, K, M], the true amplitudes h. `extend` makes the arrays longer.
+        sounded: what pilots without noise would show: h with `channel.csi_error_db`.
+        acting: what multiplies an analogue symbol: h after ageing, phase and timing errors.
+        pilot_noise: CN(0, 1) [intervals, 2, K, M], at the ego and at the helpers.
+    """
+
+    def __init__(self, channel: Channel, seed: Seed, draw: Callable[[int], ChannelState]) -> None:
+        self.channel, self.seed, self._draw = channel, seed, draw
+        self._fill(4)
+
+    @classmethod
+    def at(cls, site: Site, channel: Channel, seed: Seed) -> Self:
+        return cls(channel, seed, partial(channel.draw, seed, site))
+
+    def extend(self, intervals: int) -> None:
+        if intervals > len(self.gains):
+            self._fill(max(intervals, 4 * len(self.gains)))
+
+    def _fill(self, intervals: int) -> None:
+        state = self._draw(intervals)
+        self.gains, self.path_gain, self.noise_mw = state.gains, state.path_gain, state.noise_mw
+        self.sounded, self.acting = impair(self.channel, state, self.seed)
+        self._pilot_noise: NDArray | None = None
+
+    @property
+    def pilot_noise(self) -> NDArray:
+        if self._pilot_noise is None:
+            shape = len(self.gains), 2, *self.gains.shape[1:]
+            self._pilot_noise = complex_normal(self.seed.rng("pilots"), shape)
+        return self._pilot_noise

@@ -1,0 +1,65 @@
+"""The ledger of a frame: the bits, the time and the energy that each phase really spent."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Phase = Literal["query", "pilots", "feedback", "grant", "data"]
+CONTROL: tuple[Phase, ...] = ("query", "pilots", "feedback", "grant")
+
+
+@dataclass(frozen=True)
+class Transmission:
+    """A stretch of time in one phase, within one coherence interval."""
+
+    phase: Phase
+    interval: int  # which draw of the channel it crossed
+    symbols: float  # its length in OFDM symbols
+    bits: NDArray  # [K], what each agent got across; zeros for pilots and analogue data
+    energy: NDArray  # [K], each agent's power in mW, summed over the symbols
+    listeners: tuple[int, ...] = (0,)  # the ego, unless the ego broadcasts
+    repeats: float = 1  # a very long message goes round the same draws many times
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """Every figure of cost is read from here. A symbol lasts one over the subcarrier spacing."""
+
+    spacing_khz: float
+    transmissions: list[Transmission] = field(default_factory=list)
+
+    def time_ms(self, *phases: Phase) -> float:
+        """The time of the phases named."""
+        symbols = sum(t.symbols * t.repeats for t in self.transmissions if t.phase in phases)
+        return round(symbols, 7) / self.spacing_khz  # parts of a symbol add up to a whole one
+
+    def bits(self, *phases: Phase) -> float:
+        """The bits of the phases named, of all agents together."""
+        bits = [t.bits * t.repeats for t in self.transmissions if t.phase in phases]
+        return round(float(np.sum(bits)), 6)
+
+    @property
+    def airtime_ms(self) -> float:
+        """The data phase."""
+        return self.time_ms("data")
+
+    @property
+    def control_ms(self) -> float:
+        """All phases but the data."""
+        return self.time_ms(*CONTROL)
+
+    @property
+    def total_ms(self) -> float:
+        return self.time_ms(*CONTROL, "data")
+
+    @property
+    def control_bits(self) -> float:
+        return self.bits(*CONTROL)
+
+    @property
+    def energy_mj(self) -> float:
+        """What all agents radiated, the ego too."""
+        energy = np.sum([t.energy * t.repeats for t in self.transmissions])
+        return float(energy) / self.spacing_khz / 1e3

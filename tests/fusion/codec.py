@@ -1,0 +1,136 @@
+"""The control messages as real bit strings, by the codes of docs/link.md."""
+
+import math
+
+import numpy as np
+
+ZERO_DB = 2**15  # a level counts steps of 0.01 dB, with 0 dB in the middle
+
+
+class Bits:
+    """A bit string that is written at its end and read from its start."""
+
+    def __init__(self):
+        self.text, self.at = "", 0
+
+    def write(self, number, width):
+        assert 0 <= number < 2**width
+        self.text += format(number, f"0{width}b") if width else ""
+
+    def read(self, width):
+        self.at += width
+        assert self.at <= len(self.text)
+        return int(self.text[self.at - width : self.at] or "0", 2)
+
+    def write_level(self, ratio):
+        self.write(round(1000 * math.log10(ratio)) + ZERO_DB, 16)
+
+    def read_level(self):
+        return 10 ** ((self.read(16) - ZERO_DB) / 1000)
+
+    def write_sequence(self, symbols, counts):
+        """Its rank among all sequences with these counts of each symbol."""
+        counts, rank = list(counts), 0
+        ways = total = multinomial(counts)
+        for left, symbol in zip(range(len(symbols), 0, -1), symbols, strict=True):
+            rank += ways * sum(counts[:symbol]) // left
+            ways = ways * counts[symbol] // left
+            counts[symbol] -= 1
+        self.write(rank, (total - 1).bit_length())
+
+    def read_sequence(self, counts):
+        counts, symbols = list(counts), []
+        ways = multinomial(counts)
+        rank = self.read((ways - 1).bit_length())
+        for left in range(sum(counts), 0, -1):
+            symbol = 0
+            while rank >= (starting_so := ways * counts[symbol] // left):
+                rank, symbol = rank - starting_so, symbol + 1
+            ways, counts[symbol] = starting_so, counts[symbol] - 1
+            symbols.append(symbol)
+        return symbols
+
+
+def multinomial(counts):
+    return math.factorial(sum(counts)) // math.prod(map(math.factorial, counts))
+
+
+def write_list(bits, cells, depth=1):
+    gaps = np.diff(cells, prepend=-1).tolist()
+    lengths = [gap.bit_length() - 1 for gap in gaps]
+    counts, width = np.bincount(lengths).tolist(), len(gaps).bit_length()
+    for number, size in ((len(counts), 5), (width, 5), (depth - 1, 4), (0, 10)):
+        bits.write(number, size)
+    for count in counts:
+        bits.write(count, width)
+    bits.write_sequence(lengths, counts)
+    for gap, length in zip(gaps, lengths, strict=True):
+        bits.write(gap - 2**length, length)
+
+
+def read_list(bits):
+    classes, width, _, _ = map(bits.read, (5, 5, 4, 10))
+    lengths = bits.read_sequence([bits.read(width) for _ in range(classes)])
+    return np.cumsum([2**length + bits.read(length) for length in lengths]) - 1
+
+
+def write_grant(bits, grant, subcarriers, dealt, in_order):
+    """The ego's side. It uses the pattern, block and subcarrier of each voxel."""
+    agents, voxels = grant.sparsity.shape
+    code = (grant.sparsity.T << np.arange(agents)).sum(axis=1)
+    patterns, subset, sizes = np.unique(code, return_inverse=True, return_counts=True)
+    bits.write(len(patterns), 19)
+    bits.write(voxels.bit_length(), 5)
+    for pattern, size in zip(patterns.tolist(), sizes.tolist(), strict=True):
+        bits.write(pattern, agents)
+        bits.write(size, voxels.bit_length())
+    for k, sends in enumerate(grant.sparsity):
+        bits.write_sequence(subset[sends].tolist(), (sizes * (patterns >> k & 1)).tolist())
+    for block, snr in enumerate(grant.snr):
+        serves = np.full(subcarriers, len(patterns))  # the last symbol stands for "idle"
+        serves[grant.subcarrier[grant.block == block]] = subset[grant.block == block]
+        counts = np.bincount(serves, minlength=len(patterns) + 1).tolist()
+        if not dealt:  # the counts, as stars and bars
+            stars = [symbol for count in counts for symbol in [0] * count + [1]][:-1]
+            bits.write_sequence(stars, [subcarriers, len(patterns)])
+            bits.write(0, _padding(subcarriers, len(patterns)))
+        if not (dealt and in_order):
+            bits.write_sequence(serves.tolist(), counts)
+        bits.write_level(snr)
+
+
+def read_grant(bits, agent, agents, subcarriers, block_voxels, dealt, in_order):
+    """A helper's side: the block, subcarrier and SNR of each of its voxels, in raster order."""
+    bits.at = 0
+    subsets, width = bits.read(19), bits.read(5)
+    patterns, sizes = np.array([(bits.read(agents), bits.read(width)) for _ in range(subsets)]).T
+    mine = [bits.read_sequence((sizes * (patterns >> k & 1)).tolist()) for k in range(agents)][
+        agent
+    ]
+    blocks = -(-sizes.sum() // block_voxels)
+    dealt_to = np.split(np.arange(sizes.sum()) % blocks, sizes.cumsum()[:-1])
+    places = [[] for _ in sizes]  # of each subset, block by block
+    for block in range(blocks):
+        counts = [int((turns == block).sum()) for turns in dealt_to]
+        counts.append(subcarriers - sum(counts))
+        if not dealt:
+            stars = "".join(map(str, bits.read_sequence([subcarriers, subsets])))
+            counts = [len(run) for run in stars.split("1")]
+            bits.read(_padding(subcarriers, subsets))
+        ordered = dealt and in_order
+        serves = np.repeat(range(subsets + 1), counts) if ordered else bits.read_sequence(counts)
+        snr = bits.read_level()
+        for q, found in enumerate(places):
+            found += [(block, m, snr) for m in np.flatnonzero(np.equal(serves, q))]
+    if dealt:  # a subset's voxels went round the blocks
+        places = [
+            [found[i] for i in np.argsort(np.argsort(turns, kind="stable"))]
+            for found, turns in zip(places, dealt_to, strict=True)
+        ]
+    assert bits.at == len(bits.text)
+    return [places[q].pop(0) for q in mine]
+
+
+def _padding(subcarriers, subsets):
+    ways = math.comb(subcarriers + subsets, subcarriers)
+    return ways.bit_length() - (ways - 1).bit_length()
