@@ -1,6 +1,5 @@
 """AirComp: all senders transmit at once, and the air adds their features up."""
 
-import math
 from abc import abstractmethod
 from dataclasses import replace
 from typing import ClassVar, Literal
@@ -11,7 +10,8 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from airfusion_perception.fusion.agents import Agents
-from airfusion_perception.fusion.grant import Blocks, Grant
+from airfusion_perception.fusion.allocation import PowerControl, allocate, expected_snr
+from airfusion_perception.fusion.grant import Blocks
 from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.fusion.packets import send_lists
 from airfusion_perception.fusion.pooling import Pooling, norm_for
@@ -19,13 +19,12 @@ from airfusion_perception.fusion.received import ReceivedFeatures
 from airfusion_perception.fusion.report import Exchange
 from airfusion_perception.fusion.scheme import Family, FeatureScheme, rows_kept_by_ego, unheard
 from airfusion_perception.fusion.selection import best_that_fit
-from airfusion_perception.fusion.superposition import Signal, block_symbols, feature_snr
+from airfusion_perception.fusion.superposition import Signal, block_symbols
 from airfusion_perception.fusion.timing import AirCompTiming
 from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.radio import control
 from airfusion_perception.radio.channel import Channel
 from airfusion_perception.solver import Pairing
-from airfusion_perception.solver.power import common_snr
 
 
 class AirComp(FeatureScheme):
@@ -43,7 +42,7 @@ class AirComp(FeatureScheme):
     dealt_blocks: bool = True
     spare_subcarriers: int = Field(default=2, ge=0)
     iq: bool = True
-    power_control: Literal["nominal", "variance", "peak"] = "variance"
+    power_control: PowerControl = "variance"
     snr_aware: bool = True
     max_norm: Literal[2, 4, 8, 16] | None = None
     symbol_level: bool = False
@@ -115,7 +114,11 @@ class AirComp(FeatureScheme):
         pooling = self._pooling(agents, medium, admitted.senders(), timing.block_voxels)
         mu, sigma = agents.statistics.mu_sigma(pooling.transform)
         signal = self._signal(sent, pooling.before(sent), mu, sigma, cell, blocks)
-        grant = self._grant(blocks, interval, signal, medium, timing.block_voxels)
+        grant = allocate(
+            blocks, interval, timing.block_voxels, signal, medium, self.pair, self.power_control
+        )
+        if not self.searches_for_proof:
+            grant = replace(grant, proven=grant.proven[:0])
         summed, measured_snr = medium.add_symbols(signal, grant, self.symbol_level)
 
         total = sigma * summed + mu * sent.on_device(grant.sparsity.sum(axis=0)[:, None]).to(summed)
@@ -126,7 +129,7 @@ class AirComp(FeatureScheme):
             cell,
             total,
             np.bincount(np.searchsorted(cell, sent.cell), minlength=len(cell)),
-            self._expected_snr(grant, medium),
+            expected_snr(grant, medium, self.iq) if self.snr_aware else np.full(len(cell), np.inf),
             pooling,
             1 + len(set(agents.helpers) - set(refused)),
         )
@@ -157,33 +160,3 @@ class AirComp(FeatureScheme):
         rows = sent.agent * len(cell) + np.searchsorted(cell, sent.cell)
         entry = np.searchsorted(entries, rows)
         return Signal(shares / sigma, mu / sigma, entry, len(entries), self.iq)
-
-    def _grant(
-        self, blocks: Blocks, interval: NDArray, signal: Signal, medium: Medium, block_voxels: int
-    ) -> Grant:
-        """VoCa-PPA. The ego pairs by its own estimates, and each sender reports its real load."""
-
-        def as_sent(level: NDArray, up: bool) -> NDArray:
-            return control.round_level(level, up) if medium.control_on_air else level
-
-        cost = weighted = medium.ego_costs(interval)
-        energy = np.ones((signal.entries, 1))  # the paper takes every symbol to have unit power
-        if self.power_control != "nominal":
-            energy = signal.energy(each_symbol=self.power_control == "peak")
-            agent, voxels = np.nonzero(blocks.sparsity)[0], blocks.sparsity.sum(axis=1).clip(1)
-            variance = np.bincount(agent, energy.mean(axis=1), medium.agents) / voxels
-            weighted = cost * as_sent(variance.clip(1e-30), up=True)[:, None]
-        subcarrier, proven, solver_ms = blocks.pair(weighted, block_voxels, self.pair)
-        loads = as_sent(blocks.loads(medium.helper_costs(interval), subcarrier, energy), up=True)
-        snr = as_sent(common_snr(medium.power_mw, loads.max(axis=1)), up=False)
-        proven = proven if self.searches_for_proof else proven[:0]
-        return Grant(
-            blocks.sparsity, blocks.block, subcarrier, interval, snr, cost, proven, solver_ms
-        )
-
-    def _expected_snr(self, grant: Grant, medium: Medium) -> NDArray:
-        """What the ego tells its receiver of each voxel [V]: noise and inversion errors."""
-        if not self.snr_aware:
-            return np.full(len(grant.block), math.inf)
-        inversion = (medium.inversion_error(grant.interval)[grant.block] * grant.sparsity.T).sum(1)
-        return 1 / (1 / feature_snr(grant, self.iq).clip(1e-30) + inversion)
