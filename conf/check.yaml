@@ -1,3 +1,4 @@
 defaults:
   - dataset: demo
+  - channel: rician
   - _self_

@@ -5,20 +5,23 @@ from functools import partial
 from tqdm import tqdm
 
 from airfusion_perception.cli.config import Invocation
-from airfusion_perception.cli.resources import open_dataset
+from airfusion_perception.cli.resources import open_checkpoint, open_dataset
 from airfusion_perception.cli.schema import Check
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.check import check_layout, check_recording, recordings_of
-from airfusion_perception.data.idle import idle_errors
-from airfusion_perception.data.survey import survey
+from airfusion_perception.evaluation.doubts import doubts
+from airfusion_perception.geometry.grid import Grid
 
 _NOTES_LISTED = 20
 
 
 def run(call: Invocation) -> None:
-    dataset = open_dataset(call.settings(Check).dataset.replace(strict=False))
+    settings = call.settings(Check)
+    own = dict(open_checkpoint(settings.checkpoint).config.grid)
+    grid = Grid.parse(own | settings.grid.model_dump(exclude_none=True), "grid.")
+    dataset = open_dataset(settings.dataset.replace(strict=False))
     scenarios = dataset.scenarios.values()
     recordings = [recording for scenario in scenarios for recording in recordings_of(scenario)]
     findings = [f for scenario in scenarios for f in check_layout(scenario, dataset.settings.ego)]
@@ -30,10 +33,9 @@ def run(call: Invocation) -> None:
         for kind in ("problem", "note")
     )
     warnings = remark_sentences(f.remark for f in findings if f.kind == "warning")
-    settings = dataset.settings
-    warnings += idle_errors(dataset, dataset.keys, settings, settings.max_agents)
+    errors, channels = [settings.dataset.helper_errors()], [settings.channel]
     try:
-        warnings += survey(dataset, dataset.keys, thorough=True)
+        warnings += doubts(dataset, dataset.keys, grid, errors, channels, thorough=True)
     except InputError:
         if not problems:  # or the file that stopped it is listed among them
             raise

@@ -5,7 +5,7 @@ from typing import Any
 from airfusion_perception.cli.config import Invocation
 from airfusion_perception.cli.evaluating import print_idealised, report_skipped, start_job
 from airfusion_perception.cli.schema import Eval
-from airfusion_perception.cli.tables import print_rows
+from airfusion_perception.cli.tables import print_aps, print_rows
 from airfusion_perception.common.files import write_json
 from airfusion_perception.evaluation.results import FORMAT, write_metrics
 from airfusion_perception.plots.figures import draw_figures
@@ -32,19 +32,9 @@ def run(call: Invocation) -> None:
 
 
 def _print_metrics(settings: Eval, metrics: dict[str, Any]) -> None:
-    data = "simulated scenes" if settings.dataset.simulation else settings.dataset.root
     channel = type(settings.channel).__name__.lower()
-    boxes = f"{metrics['boxes']} boxes ({metrics['boxes_out_of_range']} more out of range)"
     print(f"\n{settings.checkpoint}, {settings.scheme}, {channel}, {settings.power_dbm:g} dBm")
-    print(f"{data}: {metrics['frames']} frames, {boxes}\n")
-    tables = {"global sort": metrics["ap"], "frame by frame (OPV2V)": metrics["ap_opv2v"]}
-    tables |= {f"{band} m": table for band, table in metrics["ap_by_distance"].items()}
-    rows = [
-        {"": name} | {f"ap@{iou}": ap for iou, ap in table.items()}
-        for name, table in tables.items()
-    ]
-    print_rows(rows, list(rows[0]))
-    print()
+    print_aps(settings.dataset.root, metrics)
     link = ["snr_db", "snr_measured_db", "aircomp_mse", "voxels_sent"]
     link += ["airtime_ms", "control_ms", "total_ms", "energy_mj"]
     link += ["helpers_left_out"] if metrics["helpers_left_out"] else []

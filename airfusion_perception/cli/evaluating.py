@@ -16,6 +16,7 @@ from airfusion_perception.cli.resources import (
 )
 from airfusion_perception.cli.run_folder import run_folder
 from airfusion_perception.cli.schema import Eval, Inference
+from airfusion_perception.cli.tables import print_skipped
 from airfusion_perception.common.devices import choose_device
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.ranks import Ranks, join_ranks
@@ -26,7 +27,6 @@ from airfusion_perception.model.detector import Detector
 
 log = logging.getLogger(__name__)
 _PRODUCTS = ("journal", "frames", "figures")
-_LISTED = 5
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,15 @@ class Job:
     folder: Path
     warnings: list[str]
 
+    def warn(self, warnings: Sequence[str]) -> None:
+        """Print these on one rank, and keep them for the result files."""
+        self.warnings.extend(warnings)
+        for warning in warnings if self.ranks.leads else ():
+            log.warning(warning)
+
     def evaluator(self) -> Evaluator:
-        """On a data set that reads enough agents, and remembers enough frames, for all points."""
-        source = self.settings.dataset.replace(
-            max_agents=max(point.agents_read for point in self.points),
-            delay_ms=max(point.errors.delay_ms for point in self.points),
-        )
+        """On a data set that reads enough agents for all points."""
+        source = self.settings.dataset.replace(max_agents=max(p.agents_read for p in self.points))
         return Evaluator(self.model, open_dataset(source), self.voxeliser)
 
     def run(self, settings: Eval, shown: int = 0) -> Run:
@@ -52,6 +55,8 @@ class Job:
         evaluator = self.evaluator()
         keys = evaluator.dataset.keys[: settings.frames]
         run = Run(evaluator, keys, self.points, self.folder, settings.pictures, shown)
+        if self.ranks.leads:
+            self.warn(run.doubts())
         run.work(self.ranks, settings.workers)
         return run
 
@@ -71,9 +76,9 @@ def start_job(
         join_ranks(device) as ranks,
         run_folder(call, settings, (*products, *_PRODUCTS), ranks, model) as folder,
     ):
-        for warning in warnings if ranks.leads else ():
-            log.warning(warning)
-        yield Job(settings, points, model.for_inference(), voxeliser, ranks, folder, warnings)
+        job = Job(settings, points, model.for_inference(), voxeliser, ranks, folder, [])
+        job.warn(warnings)
+        yield job
 
 
 def print_idealised(points: Sequence[OperatingPoint]) -> None:
@@ -84,13 +89,10 @@ def print_idealised(points: Sequence[OperatingPoint]) -> None:
 
 
 def report_skipped(totals: Totals) -> None:
-    """Count what was left out. A run in which that is everything has failed."""
+    """Say what was left out or guessed. A run that left out every frame has failed."""
     if totals.tallies[0].frames == 0:
         first = totals.skipped[0]
         raise InputError(f"No frame has a readable ego. {first['path']}: {first['reason']}.")
-    if totals.skipped:
-        print(f"Skipped {len(totals.skipped)} file(s) and {totals.frames_skipped} whole frame(s):")
-        for item in totals.skipped[:_LISTED]:
-            print(f"  {item['path']}: {item['reason']}")
-        if len(totals.skipped) > _LISTED:
-            print("  The result files list the rest.")
+    for warning in totals.warnings:
+        log.warning(warning)
+    print_skipped(totals.skipped, totals.frames_skipped)

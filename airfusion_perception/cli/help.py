@@ -1,19 +1,23 @@
 """The help texts. They import nothing, so that they appear at once."""
 
 _DATA = """
-  dataset=demo             demo, unseen, simulated, opv2v, v2xset, v2v4real
+  dataset=demo             simulated: demo, unseen, traffic, simulated, streets;
+                           opv2v, v2xset, v2v4real, v2xreal, dair_v2x
   dataset.root=PATH        a split, a scenario, or the folder above the splits"""
 
 _FRAMES = """
-  dataset.ego=first        first, each, or a vehicle's id
+  dataset.ego=first        first, each, roadside, or an agent's id
   dataset.max_agents=5     the ego and its helpers
   frames=all               how many frames to take"""
 
 _RADIO = """
   checkpoint=compact       compact, paper, a file, or an OpenCOOD folder
   scheme=refined           refined, greedy, optimal, vanilla, naive, digital,
-                           digital_sparse, late, perfect, ego_only
+                           digital_sparse, late, early, feedback_only,
+                           perfect, ego_only
   link=fast                fast, paper
+  link.deadline_ms=auto    the limit on all phases of a frame; null for none
+  fuse_at=pillars          or features, after each backbone, for OpenCOOD models
   channel=rician           rician, rayleigh, awgn, tdl, v2v, file
   power_dbm=20             each agent's transmit power, in dBm
   seed=0                   of the channels and the noise
@@ -28,6 +32,7 @@ _SWEEP = """
   sweep.power_dbm=[...]    powers in dBm
   sweep.scheme=[...]       schemes
   sweep.max_agents=[...]   agent counts
+  sweep.deadline_ms=[...]  deadlines in ms
   sweep.seed=[...]         seeds, for the mean and spread
   sweep.variants=[...]     further sets of link, channel and error settings"""
 
@@ -35,7 +40,7 @@ _TRAIN = """
   experiment=NAME          a recipe from conf/experiment
   model=compact            compact, paper, opencood
   checkpoint=PATH          start from these weights instead
-  dataset=simulated        or opv2v, v2xset, v2v4real with dataset.root=PATH
+  dataset=simulated        or streets, or a real set with dataset.root=PATH
   train.steps=10000        batches of train.batch_size=8 on each rank
   train.power_dbm=[-28,20] each sample's power is drawn from this range, in dBm
   train.crop_m=32          the side of a crop in metres; null for whole frames
@@ -52,7 +57,18 @@ _SIMULATE = """
   simulation.series=scenes       another name gives other scenes
   simulation.min_agents=2        up to simulation.max_agents=5
   simulation.rings=[32,64]       the LiDARs to choose from
+  simulation.manoeuvre_share=0   drivers who brake, change lanes or turn
+  simulation.physical_share=0    scenes with physical LiDARs and real cars' sizes
+  simulation.far_share=0         scenes with traffic beyond 100 m
   simulation.encoding=ascii      ascii, as in OPV2V, or binary"""
+
+_CHECK = """
+  checkpoint=NAME          the model whose grid has to cover the scored range
+  channel=file             with channel.path=FILE, to check recorded gains too"""
+
+_SCORE = """
+  detections=FILE          a JSON object a line: scenario, timestamp, ego, scores,
+                           and boxes as [x, y, z, length, width, height, yaw]"""
 
 _VIEW = """
   index=0                  which frame
@@ -99,9 +115,14 @@ COMMANDS = {
         ),
     ),
     "check": (
-        "Read every file of a data set and list its problems. Exits with 1 if any.",
-        _DATA,
+        "Read a whole data set; list warnings and problems. Exits with 1 on a problem.",
+        _DATA + _CHECK,
         (f"{_OPV2V}/test", f"{_OPV2V} dataset.split=train"),
+    ),
+    "score": (
+        "Score any method's detections.jsonl by the rules of eval.",
+        _SCORE + _DATA + _FRAMES + _OUTPUT,
+        ("detections=outputs/my_eval/detections.jsonl", f"detections=mine.jsonl {_OPV2V}/test"),
     ),
     "view": (
         "Show a frame in 3D with Open3D, or export it as PLY.",

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from airfusion_perception.common.devices import Precision
 from airfusion_perception.common.settings import Settings
@@ -167,7 +167,20 @@ class Simulate(Output):
 
 
 class Check(Settings):
+    """The data set, and as much of a run's settings as its warnings depend on."""
+
     dataset: DatasetSource
+    checkpoint: str | None = Pipeline.model_fields["checkpoint"].default
+    grid: GridChange = GridChange()
+    channel: Annotated[Channel, BeforeValidator(lambda value: Channel.build(value, "channel"))]
+
+
+class Score(Output):
+    dataset: DatasetSource
+    detections: str = Field(min_length=1)
+    frames: Annotated[
+        Annotated[int, Field(ge=1)] | None, BeforeValidator(lambda n: None if n == "all" else n)
+    ] = None
 
 
 class Report(Settings):
@@ -176,5 +189,5 @@ class Report(Settings):
 
 BY_COMMAND = {
     schema.__name__.lower(): schema
-    for schema in (Eval, Sweep, Train, Reproduce, Simulate, Check, View, Report)
+    for schema in (Eval, Sweep, Train, Reproduce, Simulate, Check, Score, View, Report)
 }

@@ -7,7 +7,9 @@ from airfusion_perception.cli.config import Invocation
 from airfusion_perception.cli.evaluating import start_job
 from airfusion_perception.cli.schema import View
 from airfusion_perception.common.errors import InputError
+from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.pillars import points_in_grid
+from airfusion_perception.evaluation.runner import Run
 from airfusion_perception.interop.open3d import show
 from airfusion_perception.plots.scene3d import build_scene, write_ply
 
@@ -28,8 +30,12 @@ def run(call: Invocation) -> None:
         for error in loaded.skipped:
             print(f"Skipped {error}")
         (result,) = evaluator.run(loaded, points)
+        job.warn(Run(evaluator, [loaded.key], points, job.folder).doubts())
+        job.warn(remark_sentences(result.frame.remarks))
         clouds = [points_in_grid(agent, job.model.config.grid) for agent in result.frame.agents]
-        scene = build_scene(clouds, result.truth, result.perception.detections.boxes)
+        scene = build_scene(
+            clouds, result.truth, result.perception.detections.boxes, result.frame.right_handed
+        )
         write_ply(scene, job.folder / "frame.ply")
         print("Wrote frame.ply. True boxes are black, and detections are blue.")
     has_display = (

@@ -1,6 +1,7 @@
 """Which classes of labelled objects are vehicles: those with four wheels or more."""
 
 import re
+import unicodedata
 
 _VEHICLE = re.compile(
     r"(.*(car|truck|bus|vehicle)|(mini)?van|lorry|suv|sedan|taxi|pickup|trailer|ambulance)s?"
@@ -14,7 +15,7 @@ _OTHER = re.compile(
 
 def plain_class(name: object) -> str:
     """`Police_Car` and `policecar` are one class."""
-    return re.sub(r"[\s_-]", "", str(name).lower())
+    return re.sub(r"[^\w.]|_", "", unicodedata.normalize("NFKC", str(name)).lower()).strip(".")
 
 
 def is_vehicle(name: str) -> bool | None:

@@ -29,12 +29,12 @@ from airfusion_perception.data.reader import Reader
 from airfusion_perception.data.settings import SENSOR_HEIGHT_M, DatasetSettings, HelperErrors
 from airfusion_perception.geometry.poses import pose_matrix
 
-__all__ = ["Dataset", "DatasetSettings", "HelperErrors", "Reading"]
+__all__ = ["Dataset", "DatasetSettings", "FrameAndSkipped", "HelperErrors"]
 _NO_ERRORS = HelperErrors()
 
 
 @dataclass(frozen=True)
-class Reading:
+class FrameAndSkipped:
     """A frame, and the damaged files that were left out of it."""
 
     frame: Frame | None  # None if the ego is unreadable
@@ -68,7 +68,7 @@ class Dataset:
 
     def read(
         self, key: FrameKey, seed: Seed, errors: HelperErrors | None = None, history: int = 0
-    ) -> Reading:
+    ) -> FrameAndSkipped:
         """The ego, and the first helpers in range whose files can be read.
 
         `errors` stands in for those of the settings, and is drawn from `seed`. Each agent comes
@@ -97,10 +97,10 @@ class Dataset:
             if len(agents) in (0, self.settings.max_agents):
                 break
         if not agents:
-            return Reading(None, tuple(skipped))
+            return FrameAndSkipped(None, tuple(skipped))
         rule, right_handed = self.reader.corners_in_height, self.settings.right_handed
         frame = Frame(key, tuple(agents), rule, right_handed, tuple(remarks))
-        return Reading(frame, tuple(skipped))
+        return FrameAndSkipped(frame, tuple(skipped))
 
     def later(self, frame: Frame, later_ms: float) -> Frame:
         """`frame` with its labelled vehicles where they are `later_ms` on.

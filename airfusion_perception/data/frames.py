@@ -95,6 +95,10 @@ class Frame:
         """Boxes of this frame in the ego's LiDAR frame as the data set stores it."""
         return boxes - np.array([0, 0, self.agents[0].lift_m, 0, 0, 0, 0], boxes.dtype)
 
+    def from_stored(self, boxes: NDArray) -> NDArray:
+        """The reverse of `as_stored`."""
+        return boxes - self.as_stored(np.zeros(7))
+
     def _listed(self, view: NDArray | None) -> tuple[list[str], NDArray]:
         labels = [agent.annotation for agent in self.agents]
         transform = self._from_world() if view is None else view @ self._from_world()

@@ -2,23 +2,14 @@
 
 import base64
 from collections import Counter
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.evaluation.ap import (
-    IOU_THRESHOLDS,
-    average_precision,
-    match,
-    precision_recall,
-)
 from airfusion_perception.evaluation.evaluator import FrameResult
-from airfusion_perception.geometry.overlap import iou_matrix
+from airfusion_perception.evaluation.matches import Matches, match_record, pack
 
-BAND_EDGES_M = (0, 30, 50)
-BANDS = (*(f"{low}-{high}" for low, high in pairwise(BAND_EDGES_M)), f"{BAND_EDGES_M[-1]}+")
 _AVERAGED = (
     "voxels_sent",
     "airtime_ms",
@@ -28,27 +19,15 @@ _AVERAGED = (
     "energy_mj",
     "helpers_left_out",
 )
-_SUMMED = (*_AVERAGED, "boxes_out_of_range", "searched", "unproven")
+_SUMMED = (*_AVERAGED, "searched", "unproven")
 _STEPS_PER_DB = 100  # blocks are counted in bins this fine, so memory does not grow with them
 
 
 def make_record(result: FrameResult) -> dict[str, Any]:
     """All that the metrics need of one frame at one point, as JSON values."""
     found, report = result.perception.detections, result.perception.report
-    iou = iou_matrix(found.boxes, result.truth)
-    band, truth_band = (
-        np.digitize(np.hypot(*b[:, :2].T), BAND_EDGES_M[1:]) for b in (found.boxes, result.truth)
-    )
-    # One bit for each threshold, then one for each when only boxes of the same band may match
-    hits = [
-        match(m, t) >= 0 for m in (iou, iou * (band[:, None] == truth_band)) for t in IOU_THRESHOLDS
-    ]
     return {
-        "scores": _pack(found.scores, "<f8"),
-        "hits": _pack(np.packbits(hits, axis=0, bitorder="little"), "u1"),
-        "bands": _pack(band, "u1"),
-        "boxes": np.bincount(truth_band, minlength=len(BANDS)).tolist(),
-        "boxes_out_of_range": result.truth_dropped,
+        **match_record(found, result.truth, result.truth_dropped, result.frame.labelled),
         "voxels_sent": len(report.cells_sent),
         "airtime_ms": report.airtime_ms,
         "control_ms": report.control_ms,
@@ -59,9 +38,9 @@ def make_record(result: FrameResult) -> dict[str, Any]:
         "searched": len(report.proven),
         "unproven": int((report.proven == 0).sum()),
         "solver_ms": report.solver_ms,
-        "snr": _pack(_binned(report.snr), "<i2"),
-        "measured_snr": _pack(_binned(report.measured_snr), "<i2"),
-        "error": _pack(_binned(report.error), "<i2"),
+        "snr": pack(_binned(report.snr), "<i2"),
+        "measured_snr": pack(_binned(report.measured_snr), "<i2"),
+        "error": pack(_binned(report.error), "<i2"),
     }
 
 
@@ -71,48 +50,34 @@ class Tally:
     def __init__(self) -> None:
         self.frames = 0
         self.solver_ms = 0.0
-        self._boxes = np.zeros(len(BANDS), int)
+        self.matches = Matches()
         self._sums = dict.fromkeys(_SUMMED, 0)
         self._longest = {"airtime_ms": 0.0, "total_ms": 0.0}
         self._unknown: set[str] = set()  # what a record of format 1 does not have
-        self._detections = {name: bytearray() for name in ("scores", "hits", "bands")}
         self._blocks: dict[str, Counter[int]] = {
             name: Counter() for name in ("snr", "measured_snr", "error")
         }
 
-    def add(self, record: dict[str, Any]) -> None:
+    def add(self, record: dict[str, Any], scenario: str = "") -> None:
         self.frames += 1
         self.solver_ms += record["solver_ms"]
-        self._boxes += record["boxes"]
+        self.matches.add(record, scenario)
         self._unknown |= {name for name, value in record.items() if value is None}
         for name, longest in self._longest.items():
             self._longest[name] = max(longest, record[name])
         for name in _SUMMED:
             self._sums[name] += record[name] or 0
-        for name, packed in self._detections.items():
-            packed += base64.b64decode(record[name])
         for name, bins in self._blocks.items():
             bins.update(np.frombuffer(base64.b64decode(record[name] or ""), "<i2").tolist())
 
     def metrics(self) -> dict[str, Any]:
-        hits, bands, by_score = self._hits()
-        boxes, sums, frames = int(self._boxes.sum()), self._sums, max(self.frames, 1)
-        in_band = hits[len(IOU_THRESHOLDS) :, by_score]
+        sums, frames = self._sums, max(self.frames, 1)
         snr_db, measured_db, error_db = (
             np.array(sorted(bins.items())).reshape(-1, 2).T for bins in self._blocks.values()
         )
         median_error_db = _median(*error_db)
         return {
-            "frames": self.frames,
-            "boxes": boxes,
-            "ap": _ap_table(hits[:, by_score], boxes),
-            "ap_opv2v": _ap_table(hits, boxes),
-            "ap_by_distance": {
-                name: _ap_table(in_band[:, bands[by_score] == i], int(self._boxes[i]))
-                for i, name in enumerate(BANDS)
-            },
-            "boxes_by_distance": dict(zip(BANDS, self._boxes.tolist(), strict=True)),
-            "boxes_out_of_range": sums["boxes_out_of_range"],
+            **self.matches.metrics(),
             "snr_db": _median(*snr_db),
             "snr_mean_db": _mean(snr_db[0] / _STEPS_PER_DB, snr_db[1]),
             "snr_measured_db": None if "measured_snr" in self._unknown else _median(*measured_db),
@@ -125,31 +90,6 @@ class Tally:
             "unproven_share": sums["unproven"] / sums["searched"] if sums["searched"] else None,
         }
 
-    def curves(self) -> dict[str, list[float]]:
-        """The interpolated precision at recall 0, 0.005, ..., 1, for each threshold."""
-        hits, _, by_score = self._hits()
-        curves = {}
-        for threshold, row in zip(IOU_THRESHOLDS, hits, strict=False):
-            precision, recall = precision_recall(row[by_score], max(int(self._boxes.sum()), 1))
-            at = np.searchsorted(recall, np.linspace(0, 1, 201))
-            curves[str(threshold)] = np.r_[precision, 0][at].round(4).tolist()
-        return curves
-
-    def _hits(self) -> tuple[NDArray, NDArray, NDArray]:
-        scores, hits, bands = (bytes(packed) for packed in self._detections.values())
-        bits = np.unpackbits(np.frombuffer(hits, "u1")[None], axis=0, bitorder="little").astype(
-            bool
-        )
-        return (
-            bits,
-            np.frombuffer(bands, "u1"),
-            np.argsort(-np.frombuffer(scores, "<f8"), kind="stable"),
-        )
-
-
-def _pack(values: NDArray, dtype: str) -> str:
-    return base64.b64encode(values.astype(dtype).tobytes()).decode()
-
 
 def _binned(ratios: NDArray) -> NDArray:
     """In steps of 0.01 dB. Zero and infinity become -300 and 300 dB, which JSON can hold."""
@@ -158,12 +98,6 @@ def _binned(ratios: NDArray) -> NDArray:
         * _STEPS_PER_DB
         * np.log10(np.nan_to_num(ratios.astype(float), nan=np.inf).clip(1e-30, 1e30))
     )
-
-
-def _ap_table(hits: NDArray, boxes: int) -> dict[str, float | None]:
-    return {
-        str(t): average_precision(row, boxes) for t, row in zip(IOU_THRESHOLDS, hits, strict=False)
-    }
 
 
 def _median(bins: NDArray, counts: NDArray) -> float | None:

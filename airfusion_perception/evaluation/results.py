@@ -6,6 +6,7 @@ import json
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -30,10 +31,11 @@ def write_metrics(run: Run, totals: Totals, warnings: list[str]) -> Row:
                     file=stream,
                 )
     write_json(
-        run.folder / "curves.json", {"format": FORMAT, "precision": totals.tallies[0].curves()}
+        run.folder / "curves.json",
+        {"format": FORMAT, "precision": totals.tallies[0].matches.curves()},
     )
     metrics = {"format": FORMAT, **totals.tallies[0].metrics(), **_skipped(totals)}
-    metrics |= {"ideal_link": run.points[0].radio.idealised, "warnings": warnings}
+    metrics |= {"ideal_link": run.points[0].radio.idealised, "warnings": warnings + totals.warnings}
     write_json(run.folder / "metrics.json", metrics)
     return metrics
 
@@ -49,7 +51,14 @@ def sweep_rows(points: Sequence[OperatingPoint], totals: Totals, scored: bool) -
         flat = {
             f"{name}_{iou}": ap for name in ("ap", "ap_opv2v") for iou, ap in metrics[name].items()
         }
-        flat |= {name: value for name, value in metrics.items() if not isinstance(value, dict)}
+        for name, iou in product(("ap", "ap_opv2v"), metrics["ap"]):
+            ends = (metrics[f"{name}_interval"] or {}).get(iou, (None, None))
+            flat |= dict(zip((f"{name}_{iou}_low", f"{name}_{iou}_high"), ends, strict=True))
+        flat |= {
+            name: value
+            for name, value in metrics.items()
+            if not (isinstance(value, dict) or name.endswith("_interval"))
+        }
         groups[replace(point, seed=0)].append(flat)
     rows = []
     for point, seeds in groups.items():
@@ -65,7 +74,7 @@ def sweep_rows(points: Sequence[OperatingPoint], totals: Totals, scored: bool) -
             values = [seed[name] for seed in seeds if seed[name] is not None]
             same = len(set(values)) == 1
             row[name] = (values[0] if same else float(np.mean(values))) if values else None
-            if name.startswith("ap_") or name in _WITH_SPREAD:
+            if (name.startswith("ap_") and name[-1].isdigit()) or name in _WITH_SPREAD:
                 spread = None if len(values) < 2 else 0.0 if same else float(np.std(values, ddof=1))
                 row[f"{name}_std"] = spread
         row["deadline_ms"] = radio.medium_settings(scored).deadline_ms if has_radio else None
@@ -90,7 +99,7 @@ def write_tables(
         {
             "format": FORMAT,
             "tables": tables,
-            "warnings": warnings,
+            "warnings": warnings + (totals.warnings if totals else []),
             **(_skipped(totals) if totals else {}),
         },
     )

@@ -1,7 +1,7 @@
 """A pass over a data set: frames stream through all points, shard over ranks, and resume."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,9 @@ from tqdm import tqdm
 
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.ranks import Ranks
+from airfusion_perception.data.annotation import Remark, remark_sentences
 from airfusion_perception.data.index import FrameKey, spread_frames
+from airfusion_perception.evaluation.doubts import doubts
 from airfusion_perception.evaluation.evaluator import (
     Evaluator,
     FrameResult,
@@ -29,6 +31,7 @@ class Totals:
     tallies: list[Tally]  # one for each point
     skipped: list[dict[str, str]]
     frames_skipped: int
+    warnings: list[str]  # about what was met in the frames
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,13 @@ class Run:
     folder: Path
     pictures: int = 0  # how many frames get a snapshot
     shown: int = 0  # the point whose snapshots and detections are kept
+
+    def doubts(self) -> list[str]:
+        """The warnings that can be given before the work. `totals` has the others."""
+        errors, radios = ([getattr(p, name) for p in self.points] for name in ("errors", "radio"))
+        channels = (radio.channel for radio in radios if radio.protocol.family != "no radio")
+        grid = self.evaluator.model.config.grid
+        return doubts(self.evaluator.dataset, self.keys, grid, errors, channels)
 
     def work(self, ranks: Ranks, workers: int) -> None:
         """Do this rank's share of the frames that are not in the journal. Waits for all ranks."""
@@ -77,12 +87,15 @@ class Run:
     def totals(self) -> Totals:
         tallies = [Tally() for _ in self.points]
         skipped: dict[str, str] = {}
+        remarks: list[Remark] = []
         for entry in self.entries():
             skipped |= entry["skipped"]
+            remarks += (Remark(*remark) for remark in entry.get("remarks", ()))
             for tally, record in zip(tallies, entry["records"], strict=False):
-                tally.add(record)
+                tally.add(record, entry["key"][0])
         listed = [{"path": path, "reason": reason} for path, reason in skipped.items()]
-        return Totals(tallies, listed, len(self.keys) - tallies[0].frames)
+        warnings = remark_sentences(remarks) + tallies[self.shown].matches.warnings()
+        return Totals(tallies, listed, len(self.keys) - tallies[0].frames, warnings)
 
     def _load(self, keys: Sequence[FrameKey], workers: int) -> Iterator[LoadedFrame]:
         return prefetch(partial(self.evaluator.load, points=self.points), keys, workers)
@@ -103,6 +116,7 @@ class Run:
         for number, result in enumerate(self.evaluator.run(loaded, [*self.points, *alone])):
             if number == self.shown:
                 kept, entry["detections"] = result, _detections_line(result)
+                entry["remarks"] = [astuple(remark) for remark in result.frame.remarks]
             if number < len(self.points):
                 entry["records"].append(make_record(result))
             else:
@@ -128,7 +142,7 @@ def _detections_line(result: FrameResult) -> dict[str, Any]:
         "scenario": key.scenario,
         "timestamp": key.timestamp,
         "ego": key.ego,
-        "boxes": found.boxes.tolist(),
+        "boxes": result.frame.as_stored(found.boxes).tolist(),
         "scores": found.scores.tolist(),
         "agents": agents,
         "left_out": [agents[k] for k in report.left_out],

@@ -34,6 +34,8 @@ def save_snapshot(
         "point_agent": np.repeat(np.arange(len(clouds), dtype=np.uint8), list(map(len, clouds))),
         "voxels_sent": sent_grid.centres(fused.perception.report.cells_sent).astype(np.float32),
         "truth": fused.truth,
+        "labelled": frame.labelled,
+        "right_handed": frame.right_handed,
     }
     for name, result in (("fused", fused), ("alone", alone)):
         boxes = result.perception.detections.boxes

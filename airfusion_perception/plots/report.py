@@ -106,7 +106,28 @@ def _images(paths: Iterable[Path]) -> str:
     return "".join(tags)
 
 
+def interval_note(scenarios: int, given: bool) -> str:
+    if given:
+        return f"In brackets: 95 % intervals, from resampling the {scenarios} scenarios."
+    return (
+        f"No interval: {scenarios} scenario(s) with true boxes are too few to resample, "
+        "and frames of one are not independent."
+    )
+
+
+def with_intervals(rows: Sequence[Row]) -> list[Row]:
+    """The rows with each AP that has a `_low` and a `_high` as text, followed by those."""
+    shown = [dict(row) for row in rows]
+    for name in {n[:-4] for row in rows for n in row if n.endswith("_low") and row[n] is not None}:
+        for row in shown:
+            ends = [row.get(f"{name}_{end}") for end in ("low", "high")]
+            interval = "" if None in ends else f" [{ends[0]:.3f}, {ends[1]:.3f}]"
+            row[name] = format_value(name, row[name]) + interval
+    return shown
+
+
 def _table(rows: list[Row]) -> str:
+    first, rows = rows[0], with_intervals(rows)
     unused = ("variant", "ap_0.7_std", "deadline_ms", "ideal_link")
     names = [
         n for n in _COLUMNS if n in rows[0] and (n not in unused or any(row[n] for row in rows))
@@ -115,7 +136,11 @@ def _table(rows: list[Row]) -> str:
     head = "".join(f"<th{align[n]}>{_COLUMNS[n]}</th>" for n in names)
     cells = ([f"<td{align[n]}>{escape(format_value(n, r[n]))}</td>" for n in names] for r in rows)
     body = "".join(f"<tr>{''.join(row)}</tr>" for row in cells)
-    return f"<div class=scroll><table><tr>{head}</tr>{body}</table></div>"
+    table = f"<div class=scroll><table><tr>{head}</tr>{body}</table></div>"
+    if "scenarios" not in first:
+        return table
+    note = interval_note(first["scenarios"], first["ap_0.7_low"] is not None)
+    return f"{table}<p>{escape(note)}</p>"
 
 
 def format_value(column: str, value: Any) -> str:

@@ -15,19 +15,19 @@ for unused in (*_UNUSED, "opencood.utils.box_overlaps", "opencood.visualization"
     sys.modules[unused] = MagicMock()
 
 
-def main(config, split):
+def main(split):
     import opencood
     from opencood.data_utils import datasets
     from opencood.hypes_yaml.yaml_utils import load_yaml
     from opencood.utils import box_utils, pcd_utils
 
-    params = load_yaml(str(Path(opencood.__file__).parent / "hypes_yaml" / config))
+    params = load_yaml(str(Path(opencood.__file__).parent / "hypes_yaml/point_pillar_fcooper.yaml"))
     params |= {"validate_dir": split, "dataset_mode": "vc"}
     params["preprocess"]["core_method"] = "BasePreprocessor"
     params["postprocess"]["max_num"] = 1000
     params["train_params"]["max_cav"] = 5
     params.pop("wild_setting", None)
-    pcd_utils.pcd_to_np = lambda _: np.full((9, 4), [9, 9, -1, 0], np.float32)
+    pcd_utils.pcd_to_np = lambda _: np.random.default_rng(0).normal(0, [30, 30, 1, 0], (999, 4))
     data = datasets.IntermediateFusionDataset(params, visualize=False, train=False)
     data.pre_processor, data.post_processor.generate_label = MagicMock(), MagicMock()
     for index in range(len(data)):

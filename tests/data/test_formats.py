@@ -74,13 +74,11 @@ def test_one_scene_in_three_conventions_has_the_same_boxes_and_ap(scene, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("name", "checkout", "config"),
-    [
-        ("v2v4real", "V2V4Real", "point_pillar_fcooper.yaml"),
-        ("v2xreal", "V2X-Real", "point_pillar_fcooper.yaml"),
-    ],
+    ("name", "checkout", "tolerance"),
+    # V2X-Real keeps a tilted box's edges whole, where the others keep their projections.
+    [("v2v4real", "V2V4Real", 1e-4), ("v2xreal", "V2X-Real", 0.01)],
 )
-def test_the_ground_truth_is_that_of_the_sets_own_loader(scene, name, checkout, config):
+def test_the_ground_truth_is_that_of_the_sets_own_loader(scene, name, checkout, tolerance):
     peer = Path(os.environ.get("AIRFUSION_PEERS", "absent"), checkout)
     if not peer.is_dir():
         pytest.skip(f"AIRFUSION_PEERS is not a folder with a checkout of {checkout}")
@@ -96,7 +94,7 @@ def test_the_ground_truth_is_that_of_the_sets_own_loader(scene, name, checkout, 
             label["vehicles"][key] = vehicle
         path.write_text(yaml.dump(label | {"ego_speed": 0}))
     done = subprocess.run(
-        [sys.executable, Path(__file__).with_name("peer_truth.py"), config, scene.parent],
+        [sys.executable, Path(__file__).with_name("peer_truth.py"), scene.parent],
         env=os.environ | {"PYTHONPATH": str(peer)},
         capture_output=True,
         text=True,
@@ -105,7 +103,7 @@ def test_the_ground_truth_is_that_of_the_sets_own_loader(scene, name, checkout, 
     limits = DatasetSettings(format=name).truth_range_m
     for frame, theirs in zip(frames(scene, format=name), json.loads(done.stdout), strict=True):
         assert len(frame.agents) > 1
-        assert same_boxes(frame.ground_truth(limits)[0], theirs, 1e-4)
+        assert same_boxes(frame.ground_truth(limits)[0], theirs, tolerance)
 
 
 def test_v2v4reals_ids_and_range(tmp_path):
@@ -131,7 +129,7 @@ def test_only_vehicles_are_scored(tmp_path):
         "traffic_cone",
         "MotorcyleRider",
     ]
-    vehicles = ["Car", "TRUCK", "van", "vehicle.bus.rigid", "Police Car", None]
+    vehicles = ["Car", "TRUCK", "van", "vehicle.bus.rigid", "Police Car.", None]
     listed = {n: car(n, obj_type=kind) for n, kind in enumerate(vehicles + others)}
     listed |= {20: car(20, type="walker"), 21: car(21, obj_type="Tractor")}
     street(tmp_path, _1=listed | {22: car(22, obj_type="Dog", extent=[0.4, 0.2, 0.3])})

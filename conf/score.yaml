@@ -1,0 +1,3 @@
+defaults:
+  - dataset: demo
+  - _self_
