@@ -9,12 +9,21 @@ from airfusion_perception import AirFusion
 
 
 def fuse_over_the_air(
-    model: PointPillarFCooper, typical_batch: dict[str, Any], power_dbm: float = 20.0
+    model: PointPillarFCooper, typical_batch: dict[str, Any] | None = None, power_dbm: float = 20.0
 ) -> None:
-    """Replace the model's fusion module. Load its weights first: the layer adds buffers."""
-    layer = AirFusion(power_dbm=power_dbm, scheme="greedy", pooling="max")
-    # One batch through the old module shows the layer how large the features are.
-    model.fusion_net.register_forward_pre_hook(lambda _, inputs: layer.calibrate(inputs[0]))
-    with torch.no_grad():
-        model(typical_batch)
+    """Replace the model's fusion module. Load its weights first: the layer adds buffers.
+
+    With a `typical_batch` the layer measures the features' mean, which then need not be sent.
+    """
+    layer = AirFusion(power_dbm=power_dbm, scheme="greedy", pooling="max", threshold=0.1)
+    if typical_batch is not None:
+        model.fusion_net.register_forward_pre_hook(lambda _, inputs: layer.calibrate(inputs[0]))
+        with torch.no_grad():
+            model(typical_batch)
+
+    def add_scores(_: object, inputs: Any, named: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """Each helper sends the cells in which the model's own class head sees a vehicle."""
+        return inputs, named | {"scores": model.cls_head(inputs[0]).sigmoid().amax(dim=1)}
+
+    layer.register_forward_pre_hook(add_scores, with_kwargs=True)
     model.fusion_net = layer.to(model.cls_head.weight.device)

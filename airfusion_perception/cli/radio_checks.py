@@ -36,7 +36,7 @@ def check_radios(call: Invocation, model: Detector, radios: Sequence[Radio]) -> 
 def _ignores(model: Detector, radio: Radio, setting: str) -> bool:
     pooling = radio.link.pooling or model.pooling
     unused_by_model = {
-        "link.snr_aware": model.config.receiver in ("pooled", "none"),
+        "link.snr_aware": model.config.receiver in ("pooled", "none") and pooling != "max",
         "link.weights": pooling != "weighted",
         "link.max_norm": pooling != "max",
     }

@@ -2,12 +2,13 @@
 
 from airfusion_perception.cli.config import Invocation
 from airfusion_perception.cli.evaluating import report_skipped, start_job
+from airfusion_perception.cli.resources import open_dataset
 from airfusion_perception.cli.schema import Reproduce
 from airfusion_perception.cli.tables import print_rows
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.evaluation.results import Row, sweep_rows, write_tables
 from airfusion_perception.experiments import synthetic
-from airfusion_perception.experiments.perception import paper_points
+from airfusion_perception.experiments.perception import EQUAL_POWER, paper_points
 from airfusion_perception.plots.figures import draw_figures
 from airfusion_perception.plots.report import write_report
 
@@ -20,6 +21,7 @@ _PRODUCTS = (
     "results.json",
     "report.html",
     "against_power.csv",
+    "equal_power.csv",
     "latency.csv",
     *(f"{name}.csv" for name in _SYNTHETIC),
 )
@@ -30,7 +32,12 @@ def run(call: Invocation) -> None:
         raise InputError(f"The paper's experiments fix {name}. For a grid of your own, use sweep.")
     settings = call.settings(Reproduce)
     wanted = settings.reproduce
-    points = paper_points(settings.point(), wanted.power_dbm)
+    source = settings.dataset
+    if source.simulation:
+        most_agents = source.simulation.max_agents
+    else:
+        most_agents = max(len(each.agents) for each in open_dataset(source).scenarios.values())
+    points = paper_points(settings.point(), wanted.power_dbm, most_agents)
     with start_job(call, settings, points, _PRODUCTS) as job:
         done = None if wanted.only == "synthetic" else job.run(settings, shown=len(points) - 1)
         if not job.ranks.leads:
@@ -50,10 +57,20 @@ def run(call: Invocation) -> None:
             report_skipped(totals)
             rows = sweep_rows(points, totals, job.model.scores_voxels)
             tables["against_power"] = [row for row in rows if not row["variant"]]
-            tables["latency"] = [row for row in rows if row["variant"]]
+            tables["equal_power"] = [row for row in rows if row["variant"] == EQUAL_POWER]
+            tables["latency"] = [row for row in rows if row["variant"] not in ("", EQUAL_POWER)]
+            _print_naive_against_greedy(tables["against_power"], tables["equal_power"])
             print("\nLatency against AP")
             print_rows(
                 tables["latency"], ("scheme", "power_dbm", "ap_0.7", "airtime_ms", "variant")
             )
         write_tables(job.folder, tables, totals, job.warnings)
         write_report(job.folder, draw_figures(job.folder))
+
+
+def _print_naive_against_greedy(nominal: list[Row], equal: list[Row]) -> None:
+    kinds = {(row["scheme"], row["max_agents"]) for row in equal}
+    alike = [row for row in nominal if (row["scheme"], row["max_agents"]) in kinds]
+    for title, rows in (("as in the paper", alike), ("at equal real power", equal)):
+        print(f"\nNaive against greedy, {title}")
+        print_rows(rows, ("scheme", "power_dbm", "ap_0.7", "airtime_ms", "energy_mj"))

@@ -28,7 +28,7 @@ def open_dataset(source: DatasetSource, remembered_labels: int = 256) -> Dataset
 
 
 def open_checkpoint(name: str | None) -> Detector:
-    """A shipped name, a file of ours, or an OpenCOOD folder."""
+    """A shipped name, a file of ours, or the folder of an OpenCOOD checkpoint."""
     included = {path.stem: path for path in shipped("checkpoints").glob("*.safetensors")}
     path = included.get(name or "", Path(name or "").expanduser())
     if not name or not path.exists():
@@ -45,6 +45,11 @@ def open_checkpoint(name: str | None) -> Detector:
 
 
 def set_up(model: Detector, settings: Pipeline, device: torch.device) -> Detector:
+    """Apply the settings that stand in for the checkpoint's own, and move it to the device."""
+    if settings.fuse_at and settings.fuse_at != model.config.fuse_at:
+        from airfusion_perception.interop.opencood import move_fusion
+
+        move_fusion(model, settings.fuse_at)
     grid = model.config.grid.parse(
         dict(model.config.grid) | settings.grid.model_dump(exclude_none=True), "grid."
     )

@@ -9,22 +9,35 @@ AGENT_COUNTS = (3, 4)
 SCHEMES = ("naive", "vanilla", "greedy", "optimal")
 BITS = (2, 3, 4, 5)
 LATENCY_POWERS_DBM = (5, 15, 25)
+# The paper takes every symbol to have unit power. Naive AirComp's many zeros have far less.
+EQUAL_POWER = "link.power_control=variance"
 
 
-def paper_points(base: OperatingPoint, powers_dbm: Sequence[float]) -> list[OperatingPoint]:
-    """Error and AP against power for each K, then latency against AP at the largest K."""
+def paper_points(
+    base: OperatingPoint, powers_dbm: Sequence[float], most_agents: int = max(AGENT_COUNTS)
+) -> list[OperatingPoint]:
+    """Error and AP against power for each K, the same at equal real power, and latency against AP.
+
+    The last two take the largest K. No K is larger than `most_agents`, the data set's.
+    """
 
     def point(
-        scheme: str, power_dbm: float, agents: int, variant: str = "", **link: int
+        scheme: str, power_dbm: float, agents: int, variant: str = "", **link: object
     ) -> OperatingPoint:
         radio = base.radio.replace(
             scheme=scheme, power_dbm=power_dbm, link=base.radio.link.replace(**link)
         )
         return replace(base, radio=radio, max_agents=agents, variant=variant)
 
-    most = max(AGENT_COUNTS)
+    counts = sorted({min(count, most_agents) for count in AGENT_COUNTS})
+    most = counts[-1]
     return [
-        *(point(s, p, k) for k in AGENT_COUNTS for s in (*SCHEMES, "perfect") for p in powers_dbm),
+        *(point(s, p, k) for k in counts for s in (*SCHEMES, "perfect") for p in powers_dbm),
+        *(
+            point(scheme, p, most, EQUAL_POWER, power_control="variance")
+            for scheme in ("naive", "greedy")
+            for p in powers_dbm
+        ),
         *(
             point(scheme, p, most, f"link.bits={bits}", bits=bits)
             for scheme in ("digital", "digital_sparse")

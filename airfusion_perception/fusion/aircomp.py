@@ -5,16 +5,15 @@ from dataclasses import replace
 from typing import ClassVar, Literal
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from pydantic import Field
 
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.allocation import PowerControl, allocate, expected_snr
+from airfusion_perception.fusion.analogue_code import MaximumCode, SumCode, norm_for
 from airfusion_perception.fusion.grant import Blocks
 from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.fusion.packets import send_lists
-from airfusion_perception.fusion.pooling import Pooling, norm_for
 from airfusion_perception.fusion.received import ReceivedFeatures
 from airfusion_perception.fusion.report import Exchange
 from airfusion_perception.fusion.scheme import Family, FeatureScheme, rows_kept_by_ego, unheard
@@ -44,7 +43,7 @@ class AirComp(FeatureScheme):
     iq: bool = True
     power_control: PowerControl = "variance"
     snr_aware: bool = True
-    max_norm: Literal[2, 4, 8, 16] | None = None
+    max_norm: Literal[1, 2, 4, 8, 16] | None = None
     symbol_level: bool = False
 
     @abstractmethod
@@ -111,9 +110,17 @@ class AirComp(FeatureScheme):
             sent = admitted.take(in_time[np.searchsorted(cell, admitted.cell)])
             cell, blocks = cell[in_time], blocks.take(in_time)
 
-        pooling = self._pooling(agents, medium, admitted.senders(), timing.block_voxels)
-        mu, sigma = agents.statistics.mu_sigma(pooling.transform)
-        signal = self._signal(sent, pooling.before(sent), mu, sigma, cell, blocks)
+        pooling, slot = self.exact_pooling(agents), np.searchsorted(cell, sent.cell)
+        transmitters = blocks.sparsity.sum(axis=0)
+        if pooling.name == "max":  # p follows from the mean gains, which all agents know
+            snr = medium.mean_snr[admitted.senders()].min() / timing.block_voxels
+            norm = self.max_norm or norm_for(snr)
+            code: SumCode = MaximumCode(sent, transmitters, slot, norm, agents.statistics)
+        else:
+            code = SumCode(sent, transmitters, pooling, agents.statistics)
+        entries = np.flatnonzero(blocks.sparsity)
+        entry = np.searchsorted(entries, sent.agent * len(cell) + slot)
+        signal = Signal(code.rows, code.offset, entry, len(entries), self.iq)
         grant = allocate(
             blocks, interval, timing.block_voxels, signal, medium, self.pair, self.power_control
         )
@@ -121,42 +128,21 @@ class AirComp(FeatureScheme):
             grant = replace(grant, proven=grant.proven[:0])
         summed, measured_snr = medium.add_symbols(signal, grant, self.symbol_level)
 
-        total = sigma * summed + mu * sent.on_device(grant.sparsity.sum(axis=0)[:, None]).to(summed)
+        count = np.bincount(slot, minlength=len(cell))
+        feature_snr = (
+            expected_snr(grant, medium, self.iq) if self.snr_aware else np.full(len(cell), np.inf)
+        )
+        total = code.decode(summed, count, feature_snr)
         if not grant.snr.all():  # a dead subcarrier silences its block
             total = total * sent.on_device(grant.snr[grant.block, None] > 0)
         received = ReceivedFeatures(
             rows_kept_by_ego(agents.voxels, sent),
             cell,
             total,
-            np.bincount(np.searchsorted(cell, sent.cell), minlength=len(cell)),
-            expected_snr(grant, medium, self.iq) if self.snr_aware else np.full(len(cell), np.inf),
+            count,
+            feature_snr,
             pooling,
             1 + len(set(agents.helpers) - set(refused)),
         )
         left_out = unheard(offered.agent, sent.agent)
         return Exchange(received, cell, left_out, sent, grant, measured_snr)
-
-    def _pooling(
-        self, agents: Agents, medium: Medium, senders: list[int], block_voxels: int
-    ) -> Pooling:
-        """Over the air the maximum is a p-norm, whose p follows from the mean gains."""
-        pooling = self.exact_pooling(agents)
-        if pooling.name != "max":
-            return pooling
-        snr = medium.mean_snr[senders].min() / block_voxels
-        return replace(pooling, norm=self.max_norm or norm_for(snr))
-
-    def _signal(
-        self,
-        sent: Voxels,
-        shares: torch.Tensor,
-        mu: torch.Tensor,
-        sigma: torch.Tensor,
-        cell: NDArray,
-        blocks: Blocks,
-    ) -> Signal:
-        """Each sender normalises its `shares` [N, L] by the model's long-term mu and sigma."""
-        entries = np.flatnonzero(blocks.sparsity)
-        rows = sent.agent * len(cell) + np.searchsorted(cell, sent.cell)
-        entry = np.searchsorted(entries, rows)
-        return Signal(shares / sigma, mu / sigma, entry, len(entries), self.iq)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import nn
 
 from airfusion_perception.common.errors import InputError, nearest
@@ -16,7 +17,7 @@ from airfusion_perception.fusion.pooling import NON_NEGATIVE
 from airfusion_perception.fusion.received import ReceivedFeatures
 from airfusion_perception.fusion.report import LinkReport
 from airfusion_perception.fusion.schemes import find_scheme
-from airfusion_perception.fusion.statistics import FeatureStatistics
+from airfusion_perception.fusion.statistics import GuardedStatistics
 from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.radio.channel import Channel, Site
 from airfusion_perception.radio.flat import Awgn, Rayleigh, Rician
@@ -37,8 +38,8 @@ class AirFusion(nn.Module):
     """Fuses the agents' feature maps over the air.
 
     A cell whose features are all zero is empty and is not sent. The layer is differentiable in
-    the features of the other cells, with the schedule and the power taken as given. It assumes
-    mu = 0 and sigma = 1 until `calibrate` is called.
+    the features of the other cells, with the schedule and the power taken as given. It keeps
+    the power budget whatever the size of the features, with or without `calibrate`.
 
     Args:
         power_dbm: each agent's budget per OFDM symbol.
@@ -78,23 +79,24 @@ class AirFusion(nn.Module):
             {
                 "scheme": scheme,
                 "power_dbm": power_dbm,
-                "link": _LINKS[link].replace(pooling=pooling, **link_settings),
+                "link": _LINKS[link].replace(
+                    **{"pooling": pooling, "selection": True} | link_settings
+                ),
                 "channel": _CHANNELS[channel] if isinstance(channel, str) else channel,
             }
         )
-        if self.radio.set_budget_ms is not None:
-            raise InputError(
-                "The layer has no scores to keep a budget by. Zero the cells to leave out."
-            )
         for name in link_settings:
-            if self.radio.ignores(f"link.{name}", scored=False):
+            if self.radio.ignores(f"link.{name}", scored=True):
                 warnings.warn(f"{name} has no effect with scheme={scheme}.", stacklevel=2)
         self.seed = seed
-        self.statistics = FeatureStatistics()
+        self.statistics = GuardedStatistics()
         self.reports: list[LinkReport] = []
 
     def calibrate(self, features: torch.Tensor) -> None:
-        """Measure mu and sigma once, on typical maps [N, C, H, W]. They go into the state dict."""
+        """Measure mu, sigma and the digital schemes' range once, on typical maps [N, C, H, W].
+
+        They go into the state dict. No power is then spent on the features' mean.
+        """
         rows = features.movedim(1, -1).flatten(0, -2)
         self.statistics.calibrate(rows[rows.ne(0).any(dim=1)])
 
@@ -103,13 +105,21 @@ class AirFusion(nn.Module):
         features: torch.Tensor,
         record_len: torch.Tensor | Sequence[int],
         positions: torch.Tensor | None = None,
+        scores: torch.Tensor | None = None,
     ) -> torch.Tensor:
         """[sum(record_len), C, H, W], each frame's ego first -> [len(record_len), C, H, W].
 
         `positions` [sum(record_len), 3] are the antennas in metres. Only `v2v` needs them.
+
+        `scores` [sum(record_len), H, W] say from 0 to 1 how likely each cell holds an object.
+        With them a helper sends only the cells that reach `threshold`, and the best first if
+        `airtime_budget_ms` or `deadline_ms` leaves no time for all.
         """
         sizes = torch.as_tensor(record_len).tolist()
         self._check(features, sizes, positions)
+        score_maps = None if scores is None else _checked_scores(scores, features)
+        if scores is None and self.radio.set_budget_ms is not None:
+            raise InputError("airtime_budget_ms needs `scores` [N, H, W] to choose the cells by.")
         antennas = (
             np.zeros((len(features), 3))
             if positions is None
@@ -119,17 +129,16 @@ class AirFusion(nn.Module):
         precise = features.to(torch.promote_types(features.dtype, torch.float32))
         _, width, rows, columns = features.shape
         fused, self.reports = [], []
-        frames = zip(
-            precise.flatten(2).split(sizes), np.split(antennas, np.cumsum(sizes)[:-1]), strict=True
-        )
-        for number, (maps, places) in enumerate(frames):
-            agent, cell = maps.ne(0).any(dim=1).nonzero(as_tuple=True)
-            voxels = Voxels(
-                len(maps), agent.cpu().numpy(), cell.cpu().numpy(), maps[agent, :, cell]
-            )
+        ends = np.cumsum([0, *sizes])
+        for number, frame in enumerate(map(slice, ends, ends[1:])):
+            maps, places = precise[frame].flatten(2), antennas[frame]
+            occupied = maps.ne(0).any(dim=1).nonzero(as_tuple=True)
+            agent, cell = (index.cpu().numpy() for index in occupied)
+            score = None if score_maps is None else score_maps[frame][agent, cell]
+            voxels = Voxels(len(maps), agent, cell, maps[occupied[0], :, occupied[1]], score, score)
             helpers = tuple(range(1, len(maps)))
             agents = Agents(voxels, helpers, rows * columns, "mean", self.statistics)
-            medium = self.radio.medium(Site(places), seed.child(number), scored=False)
+            medium = self.radio.medium(Site(places), seed.child(number), scored=score is not None)
             exchange = self.radio.protocol.exchange(agents, medium)
             assert isinstance(exchange.received, ReceivedFeatures)
             pooled = exchange.received.pooled()
@@ -171,3 +180,14 @@ class AirFusion(nn.Module):
     def extra_repr(self) -> str:
         radio = self.radio
         return f"power_dbm={radio.power_dbm}, scheme={radio.scheme}, pooling={radio.link.pooling}"
+
+
+def _checked_scores(scores: torch.Tensor, features: torch.Tensor) -> NDArray:
+    """Scores [N, H, W] or [N, 1, H, W] as an array [N, H * W]."""
+    agents, _, rows, columns = features.shape
+    if scores.shape not in ((agents, rows, columns), (agents, 1, rows, columns)):
+        raise InputError(f"scores has to be {[agents, rows, columns]}, not {list(scores.shape)}.")
+    values = scores.detach().double().flatten(1).cpu().numpy()
+    if not ((values >= 0) & (values <= 1)).all():
+        raise InputError("scores have to lie between 0 and 1. Put logits through a sigmoid.")
+    return values

@@ -27,13 +27,10 @@ def transformed(values: torch.Tensor, transform: str) -> torch.Tensor:
 @dataclass(frozen=True)
 class Pooling:
     name: PoolingName
-    norm: int | None = None  # `max` as this p-norm; None for the exact maximum
     weights: tuple[float, ...] = ()  # `weighted`: the ego's first
 
     @property
     def transform(self) -> str:
-        if self.name == "max" and self.norm:
-            return f"power{self.norm}"
         return {"sqrt": "power2", "geometric": "log"}.get(self.name, "linear")
 
     def before(self, voxels: Voxels) -> torch.Tensor:
@@ -50,7 +47,7 @@ class Pooling:
     def combine(self, rows: torch.Tensor, slot: torch.Tensor, slots: int) -> torch.Tensor:
         """Rows [N, L] into [slots, L]."""
         total = rows.new_zeros(slots, rows.shape[1])
-        if self.name == "max" and not self.norm:
+        if self.name == "max":
             return total.scatter_reduce(
                 0, slot[:, None].expand_as(rows), rows, "amax", include_self=False
             )
@@ -67,13 +64,10 @@ class Pooling:
             return total * float(np.abs(self.weights).max())
         if self.name == "geometric":
             return (torch.exp((total / count).clamp(max=20)) - LOG_FLOOR).clamp(min=0)
-        if self.transform == "linear":
-            return total
-        positive = total > 0  # noise can make the sum negative, and the root has no slope at 0
-        root = torch.where(positive, total, 1) ** (1 / int(self.transform.removeprefix("power")))
-        return root * positive
+        return root(total, 2) if self.name == "sqrt" else total
 
 
-def norm_for(snr: float) -> int:
-    """The highest p at which a feature a tenth as large as the largest stays above the noise."""
-    return max((p for p in NORMS if 100.0**p <= snr), default=NORMS[0])
+def root(total: torch.Tensor, power: int) -> torch.Tensor:
+    """The root of sums, and 0 where noise has made one negative."""
+    positive = total > 0  # the root has no slope at 0
+    return torch.where(positive, total, 1) ** (1 / power) * positive

@@ -1,6 +1,6 @@
 """What the metrics learn of an exchange. Unlike the ego, they may see the clean features."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,8 +34,7 @@ class Exchange:
         got = self.received
         if self.sent is None or not isinstance(got, ReceivedFeatures) or not len(got.cell):
             return _empty()
-        exact = replace(got.pooling, norm=None)
-        ideal = ReceivedFeatures.exactly(got.own, self.sent, exact, got.agents).pooled()
+        ideal = ReceivedFeatures.exactly(got.own, self.sent, got.pooling, got.agents).pooled()
         pooled = got.pooled()
         slot = got.own.on_device(np.searchsorted(pooled.cell, ideal.cell))
         squares = pooled.values.index_add(0, slot, ideal.values, alpha=-1).square().mean(dim=1)

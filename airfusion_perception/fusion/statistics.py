@@ -1,6 +1,8 @@
 """The long-term statistics of a model's features, which all agents share."""
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import nn
 
 from airfusion_perception.fusion.pooling import TRANSFORMS, transformed
@@ -8,6 +10,8 @@ from airfusion_perception.fusion.pooling import TRANSFORMS, transformed
 USUAL_BITS = 4  # of a digital feature, where there is time for them
 _MAX_BITS = 16
 _SAMPLE = 200_000
+_LEVEL_STEP_DB = 0.25
+_USUAL_SPREAD = 2.0  # of a frame's level over the long-term sigma
 _CLIPPED_SHARES = (0.0, 1e-4, 1e-3, 0.003, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2)
 
 
@@ -31,6 +35,12 @@ class FeatureStatistics(nn.Module):
         mu, sigma = self.moments[TRANSFORMS.index(transform)].clone()
         return mu, sigma
 
+    def normalisation(
+        self, transform: str, shares: torch.Tensor, agent: NDArray
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """The mu and sigma with which `agent` [N] send their transformed `shares` [N, L]."""
+        return self.mu_sigma(transform)
+
     def quantise(self, values: torch.Tensor, bits: int) -> torch.Tensor:
         """Uniform quantisation. The gradient passes straight through."""
         low, high = self.ranges[bits - 1].to(values.dtype)
@@ -51,6 +61,31 @@ class FeatureStatistics(nn.Module):
         for bits in range(1, _MAX_BITS + 1):
             best = (_quantised(sample, lows, highs, bits) - sample).square().mean(dim=1).argmin()
             self.ranges[bits - 1] = torch.cat([lows[best], highs[best]])
+
+
+class GuardedStatistics(FeatureStatistics):
+    """For features of which nothing is known: no sender's symbols get a mean power above 1.
+
+    mu is 0, and sigma is the loudest sender's level in the frame, which the senders could agree
+    on in a few bits. After `calibrate` the long-term values hold, as in the paper, unless a
+    frame is more than 6 dB louder than they allow for.
+    """
+
+    def normalisation(
+        self, transform: str, shares: torch.Tensor, agent: NDArray
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        mu, sigma = self.mu_sigma(transform)
+        powers = (shares.detach().double() - mu).square().mean(dim=1).cpu().numpy()
+        loudest = (np.bincount(agent, powers) / np.bincount(agent).clip(1)).max(initial=0)
+        if not 0 < loudest < np.inf:
+            return mu, sigma
+        # In steps, as a level that is sent would be. So the noise does not follow small changes
+        # of the features, and the gradient stays exact.
+        level = 10 ** (np.ceil(10 * np.log10(loudest) / _LEVEL_STEP_DB) * _LEVEL_STEP_DB / 20)
+        calibrated = bool(mu != 0 or sigma != 1)
+        return mu, sigma if calibrated and level <= _USUAL_SPREAD * sigma else sigma.new_tensor(
+            level
+        )
 
 
 def _quantised(

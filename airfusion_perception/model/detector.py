@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import nn
 
@@ -36,11 +35,12 @@ from airfusion_perception.model.receivers import AwareReceiver, PooledReceiver, 
 MAX_CANDIDATES = 4000
 NMS_CANDIDATES = 1000
 _ENCODERS = {"code": CodeEncoder, "wide": WideEncoder, "voxelnet": VoxelNetEncoder}
-_CAR_M = 4.0  # the side of the square in which a vehicle's cells compete for the first place
 _CROWDING = 0.8  # each better voxel in the same patch lowers a voxel's priority by this factor
 
 
 class Detector(nn.Module):
+    """Each agent gets its `voxels`, and the ego `receive`s what arrived and `detect`s in it."""
+
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
         self.config = config
@@ -141,14 +141,11 @@ class Detector(nn.Module):
             with torch.no_grad():
                 scores.append(self._head(maps)[0, :, 0].view(grid.cells, -1).amax(1).sigmoid())
             rows.append(maps.whole(self._head_inputs).permute(0, 2, 3, 1).flatten(0, 2))
-        score = torch.stack(scores).view(agents, grid.height, grid.width)
-        return Voxels(
-            agents,
-            *np.divmod(np.arange(agents * grid.cells), grid.cells),
-            torch.cat(rows).float(),
-            score.flatten().cpu().numpy(),
-            _peaks_first(score, grid).flatten().cpu().numpy(),
-        )
+        # Cells down to a class score of about 0.1 are worth sending. Its root meets the usual
+        # `link.threshold` there.
+        score = torch.cat(scores).sqrt().cpu().numpy()
+        agent, cell = np.divmod(np.arange(agents * grid.cells), grid.cells)
+        return Voxels(agents, agent, cell, torch.cat(rows).float(), score, score)
 
     def agents(self, voxels: Voxels, grid: Grid | None = None) -> Agents:
         """A frame's voxels with what a scheme has to know of them. `grid` is a crop's."""
@@ -243,10 +240,3 @@ def _priority(pillars: Pillars, score: NDArray) -> NDArray:
         pillars.agent * pillars.grid.height + row // PATCH
     ) * pillars.grid.width + column // PATCH
     return score * _CROWDING ** rank_within(patch, score)
-
-
-def _peaks_first(score: torch.Tensor, grid: Grid) -> torch.Tensor:
-    """Priorities for class scores [K, H, W]. One cell can give a car's box, so each car's best
-    cell goes before any car's second."""
-    half = max(int(_CAR_M / 2 / grid.voxel_m), 1)
-    return score + (score == F.max_pool2d(score, 2 * half + 1, 1, half))

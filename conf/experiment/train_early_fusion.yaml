@@ -1,5 +1,5 @@
 # @package _global_
-# A small model of OpenCOOD's kind, trained on merged clouds, for benchmarks/pooling.py.
+# A small model of OpenCOOD's kind, trained on merged clouds.
 defaults:
   - override /model: opencood
 

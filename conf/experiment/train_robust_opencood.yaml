@@ -5,9 +5,10 @@ dataset:
     scenes: 300
 train:
   freeze_encoder: true
-  steps: 800
+  steps: 200
   batch_size: 4
-  power_dbm: [-25, 0]
-  validate_every: 800
+  power_dbm: [-22, -5]
+  perfect_share: 0.3
+  validate_every: 200
 validation:
-  frames: 10
+  frames: 4

@@ -28,6 +28,7 @@ def by_definition(maps, pooling):
     }[pooling]
 
 
+@pytest.mark.filterwarnings("ignore:.* has no effect")
 @pytest.mark.parametrize("scheme", ["perfect", "naive", "optimal", "digital"])
 @pytest.mark.parametrize("pooling", ["mean", "count_mean", "max", "sqrt", "geometric", "weighted"])
 def test_a_strong_link_gives_the_pooling(pooling, scheme):
@@ -35,8 +36,61 @@ def test_a_strong_link_gives_the_pooling(pooling, scheme):
     layer = AirFusion(290, scheme, pooling, weights=WEIGHTS, bits=16)
     layer.calibrate(maps)
     p_norm = pooling == "max" and scheme in ("naive", "optimal")
-    expected = maps.norm(8, dim=0) if p_norm else by_definition(maps, pooling)
-    torch.testing.assert_close(layer(maps, [3])[0], expected, atol=1e-3, rtol=0)
+    # Two senders' 8-norm is scaled so that it is within 5.1 % of their maximum, either way.
+    torch.testing.assert_close(
+        layer(maps, [3])[0], by_definition(maps, pooling), atol=1e-3, rtol=0.051 * p_norm
+    )
+
+
+def test_the_maximum_is_exact_with_the_ego_and_with_one_sender():
+    maps = sparse_maps()
+    fused = AirFusion(80, pooling="max", seed=0)(maps, [3])[0]
+    alone = (maps[1:, 0] != 0).sum(0) < 2
+    torch.testing.assert_close(fused[:, alone], maps.amax(0)[:, alone], atol=1e-3, rtol=0)
+    assert (fused >= maps[0]).all() and 0 < alone.sum() < alone.numel()
+
+
+@pytest.mark.parametrize(("power_dbm", "worse_norms"), [(-5, (2, 4)), (25, (1, 4)), (100, (2, 8))])
+def test_the_norm_suits_the_snr(power_dbm, worse_norms):
+    torch.manual_seed(0)
+    maps = (torch.randn(1, 32, 20, 20) + 0.7 * torch.randn(4, 32, 20, 20) - 0.5).relu()
+
+    def error(**link):
+        layer = AirFusion(power_dbm, pooling="max", seed=0, **link)
+        return (layer(maps, [4])[0] - maps.amax(0)).norm()
+
+    assert error() < min(error(max_norm=norm) for norm in worse_norms)
+
+
+@pytest.mark.parametrize("calibrated", [False, True])
+@pytest.mark.parametrize("pooling", ["mean", "max", "sqrt"])
+def test_large_features_get_no_power_for_free(pooling, calibrated):
+    maps, layer = sparse_maps(shape=(16, 20, 20)), AirFusion(0, pooling=pooling, seed=0)
+    if calibrated:
+        layer.calibrate(maps)
+    errors = []
+    for scale in (10, 1000) if calibrated else (1e-3, 1, 1000):
+        errors.append((layer(scale * maps, [3])[0] / scale - by_definition(maps, pooling)).norm())
+        ledger = layer.reports[0].ledger
+        budget_mj = 2 * 1e-3 * ledger.total_ms  # two helpers at 1 mW
+        assert 0.1 * budget_mj < ledger.energy_mj < budget_mj
+    assert max(errors) < 1.1 * min(errors)
+
+
+def test_helpers_select_by_scores_and_keep_a_budget():
+    maps = sparse_maps(shape=(4, 30, 30))
+    scores = torch.rand(3, 30, 30, generator=torch.Generator().manual_seed(1))
+    chosen = (scores >= 0.6) | (torch.arange(3) == 0)[:, None, None]
+    fused = AirFusion(200, threshold=0.6)(maps, [3], scores=scores)
+    torch.testing.assert_close(fused[0], (maps * chosen[:, None]).mean(0))
+    layer = AirFusion(airtime_budget_ms=0.1)
+    layer(maps, [3], scores=scores)
+    (report,) = layer.reports
+    assert 0 < report.airtime_ms <= 0.1
+    assert scores[1:].amax(0).flatten()[report.cells_sent].min() > 0.85
+    for wrong, message in ((None, "needs `scores`"), (scores[:2], "30, 30"), (-scores, "sigmoid")):
+        with pytest.raises(ValueError, match=message):
+            layer(maps, [3], scores=wrong)
 
 
 @pytest.mark.parametrize("pooling", ["mean", "count_mean", "max", "sqrt", "geometric", "weighted"])
