@@ -17,6 +17,7 @@ from airfusion_perception.radio.pilots import AT_EGO, AT_HELPERS, Pilots, pilot_
 from airfusion_perception.radio.timeline import Timeline
 
 MAX_DRAWS = 256  # a longer message goes round the same coherence intervals again
+_SHORT_BITS = 1000  # a helper's boxes, or a list of a few hundred voxels
 _REPEATS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
 
 
@@ -45,7 +46,7 @@ class DigitalMedium:
         self._timeline = Timeline(self.channel, settings.deadline_ms, settings.airtime_budget_ms)
         perfect = settings.channel_knowledge == "perfect"
         self._pilots = Pilots(drawn, self._timeline, self.power_mw, perfect)
-        self._repeats: dict[tuple[int, ...], int] = {}
+        self._repeats: dict[tuple[tuple[int, ...], bool], int] = {}
         # Bits a symbol of the paper's error-free control channel, if control takes that
         self._side_rate = 1e3 * (settings.control_rate_mbps or 0) / self.channel.spacing_khz
 
@@ -136,12 +137,15 @@ class DigitalMedium:
             return 1
         if chosen := self.settings.pilot_repeats or wanted:
             return chosen
-        if (key := tuple(senders)) not in self._repeats:
-            accuracy = self._pilots.accuracy(_REPEATS[:, None])
+        key = tuple(senders), self._timeline.interval == 0
+        if key not in self._repeats:
+            accuracy = self._pilots.accuracy(np.maximum(_REPEATS, len(senders))[:, None])
             share = self.channel.subcarriers / len(senders)
-            rate = shannon.expected_rates(self.mean_snr, accuracy, share)[:, key].sum(axis=1)
+            rate = shannon.expected_rates(self.mean_snr, accuracy, share)[:, key[0]].sum(axis=1)
             pilots = pilot_symbols(len(senders), _REPEATS)
             span = np.minimum(self.channel.coherence_symbols + pilots, self.symbols_left("pilots"))
+            if key[1]:  # nobody knows yet whether the others' messages are long
+                span = np.minimum(span, pilots + len(senders) * _SHORT_BITS / rate.clip(1e-9))
             self._repeats[key] = int(_REPEATS[(rate * (1 - pilots / span.clip(1))).argmax()])
         return self._repeats[key]
 

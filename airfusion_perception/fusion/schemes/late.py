@@ -22,7 +22,7 @@ _FINE_STEPS = np.array([0.01] * 6 + [0.001, 2.0**-16])  # metres, radians, and t
 class TightCode:
     """A box and its score as one whole number, with a digit for each of the eight values.
 
-    The steps are as coarse as an IoU of 0.7 bears: 0.2 m, 4 degrees, and 4 % of a length.
+    The steps are as coarse as an IoU of 0.7 bears: 0.15 m, 4 degrees, and 4 % of a length.
     """
 
     def __init__(self, range_m: Range) -> None:
@@ -30,7 +30,7 @@ class TightCode:
         # x, y, z, the logarithms of length, width and height, the yaw, and the score
         self._low = np.array([x0, y0, z0, *np.log([2.0, 1.2, 1.0]), 0, 1 / 32])
         high = np.array([x1, y1, z1, *np.log([19.0, 3.3, 4.5]), np.radians(176), 31 / 32])
-        self._step = np.array([0.2, 0.2, 0.25, 0.04, 0.05, 0.15, np.radians(4), 1 / 16])
+        self._step = np.array([0.15, 0.15, 0.25, 0.04, 0.05, 0.15, np.radians(4), 1 / 16])
         self._levels = np.round((high - self._low) / self._step).astype(int) + 1
         self.bits = (math.prod(self._levels.tolist()) - 1).bit_length()
 
