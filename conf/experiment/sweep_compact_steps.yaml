@@ -1,19 +1,19 @@
 # @package _global_
-# What the compact model's own steps add, and its AP at low power.
+# What the compact model's own steps add, and what the real link costs.
 defaults:
   - override /dataset: unseen
 
+dataset:
+  simulation:
+    frames_per_scene: 1
+frames: 40
+checkpoint: compact
 power_dbm: -10
 sweep:
   variants:
-    - link.selection=false
+    - link.control_rate_mbps=12 link.channel_knowledge=perfect link.deadline_ms=null link.selection=false
+    - link.control_rate_mbps=12 link.channel_knowledge=perfect
+    - link.control_rate_mbps=12
     - ""
-    - link.snr_aware=false
-    - scheme=digital_sparse
-    - scheme=late
     - power_dbm=-20
     - power_dbm=-20 link.snr_aware=false
-    - power_dbm=-25
-    - power_dbm=-30
-    - power_dbm=-40
-    - power_dbm=-40 link.snr_aware=false

@@ -4,11 +4,14 @@ defaults:
   - override /dataset: unseen
   - override /link: paper
 
+dataset:
+  simulation:
+    frames_per_scene: 1
+frames: 40
 checkpoint: paper
 power_dbm: -10
 sweep:
   variants:
-    - scheme=greedy power_dbm=20
     - scheme=greedy
     - scheme=refined
     - link.dealt_blocks=true

@@ -1,0 +1,14 @@
+# @package _global_
+# Which scheme is best over power and number of helpers, on streets that all have five agents.
+defaults:
+  - override /dataset: unseen
+
+dataset:
+  simulation:
+    scenes: 24
+    frames_per_scene: 1
+    min_agents: 5
+sweep:
+  scheme: [refined, digital_sparse, late, early]
+  power_dbm: [-30, -20, -10, 0, 20]
+  max_agents: [2, 3, 5]
