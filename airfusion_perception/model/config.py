@@ -62,7 +62,8 @@ class ModelConfig(Settings):
     features, `voxelnet` VoxelNet's stacked point networks, and `opencood` PointPillars with
     absolute coordinates.
 
-    `receiver`: `aware` weighs what arrives by its SNR and keeps the ego's features apart,
+    `receiver`: `learned` and `aware` keep the ego's features apart from what arrives, which the
+    first weighs as it has learned to and the second by a fixed gate on the SNR.
     `pooled` narrows the pooled features, and `none` scatters them as they are. It gives
     `map_width` channels for each of the grid's height slices.
 
@@ -75,7 +76,7 @@ class ModelConfig(Settings):
     encoder: Literal["code", "wide", "voxelnet", "opencood"]
     features: Width
     pooling: PoolingName
-    receiver: Literal["aware", "pooled", "none"]
+    receiver: Literal["learned", "aware", "pooled", "none"]
     map_width: Width
     stages: tuple[Stage, ...] = Field(min_length=1, max_length=5)
     neck: tuple[NeckLayer, ...] = Field(default=(), max_length=16)

@@ -30,7 +30,12 @@ from airfusion_perception.model.encoders import (
 from airfusion_perception.model.heads import AnchorHead, DenseHead, head_shape
 from airfusion_perception.model.live import LiveMap, LiveNetwork
 from airfusion_perception.model.pillar_net import PillarTensors
-from airfusion_perception.model.receivers import AwareReceiver, PooledReceiver, Rows
+from airfusion_perception.model.receivers import (
+    AwareReceiver,
+    LearnedReceiver,
+    PooledReceiver,
+    Rows,
+)
 
 MAX_CANDIDATES = 4000
 NMS_CANDIDATES = 1000
@@ -52,7 +57,9 @@ class Detector(nn.Module):
             self.encoder = _ENCODERS[config.encoder](config.features)
         self.statistics = FeatureStatistics()
         self.receiver: nn.Module
-        if config.receiver == "aware":
+        if config.receiver == "learned":
+            self.receiver = LearnedReceiver(config.features, config.map_width)
+        elif config.receiver == "aware":
             self.receiver = AwareReceiver(config.features, config.map_width)
         else:
             self.receiver = PooledReceiver(

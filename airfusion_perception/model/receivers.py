@@ -30,6 +30,11 @@ def _apply(network: nn.Module, inputs: torch.Tensor, pooled: Pooled) -> torch.Te
     return rows.index_add(0, empty, network(silent), alpha=-1)
 
 
+def _signal_share(snr: NDArray, count: NDArray) -> NDArray:
+    """The share of a pooled value's power that is signal, for `count` senders: the Wiener gain."""
+    return 1 / (1 + 1 / (snr.clip(1e-9, 1e9) * count**2))
+
+
 class AwareReceiver(nn.Module):
     """Trusts each voxel as far as its SNR allows, and adds it to the ego's untouched features.
 
@@ -50,12 +55,36 @@ class AwareReceiver(nn.Module):
             1e-9, 1e9
         )
         trust = np.interp(10 * np.log10(snr), [TRUST_FROM_DB, TRUST_FULL_DB], [0, 1])
-        # The share of the pooled value's power that is signal: the Wiener gain
-        signal = 1 / (1 + 1 / (snr * count**2))
+        signal = _signal_share(snr, count)
         side = own.on_device(np.column_stack([signal, np.sqrt(1 - signal), np.log(count), trust]))
         inputs = torch.cat([heard.values * side[:, :1].sqrt(), side[:, :3]], dim=1)
         arrived = _apply(self.received, inputs, heard) * side[:, 3:]
         rows = torch.cat([self.own(own.values), arrived])
+        return np.r_[own.cell, heard.cell], rows
+
+
+class LearnedReceiver(nn.Module):
+    """Adds what arrives to the ego's untouched features, each channel under a learned weight.
+
+    The network sees a voxel's features, its SNR, its number of senders, and whether the ego sees
+    that voxel too. How far to trust it is left to training.
+    """
+
+    def __init__(self, features: int, width: int) -> None:
+        super().__init__()
+        self.own = _mlp(features, width)
+        self.received = nn.Sequential(
+            nn.Linear(features + 4, 96), nn.ReLU(inplace=True), nn.Linear(96, 2 * width), nn.GLU()
+        )
+
+    def forward(self, received: ReceivedFeatures) -> Rows:
+        own, heard = received.own, received.without_own().pooled()
+        count = heard.count.clip(1)
+        signal = _signal_share(received.feature_snr, count)
+        seen = np.isin(heard.cell, own.cell)
+        side = own.on_device(np.column_stack([signal, np.sqrt(1 - signal), np.log(count), seen]))
+        inputs = torch.cat([heard.values * side[:, :1].sqrt(), side], dim=1)
+        rows = torch.cat([self.own(own.values), _apply(self.received, inputs, heard)])
         return np.r_[own.cell, heard.cell], rows
 
 

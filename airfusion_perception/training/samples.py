@@ -29,12 +29,17 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Sample:
     pillars: Pillars
-    on_vehicle: NDArray  # bool [N], what the selection should say of each pillar
+    on_vehicle: NDArray  # bool [N, boxes], which pillar is part of which
     boxes: NDArray  # the vehicles that have a point in the grid
     radio: Radio
     site: Site
     seed: Seed  # of the channel and the noise
     whole: Grid  # the grid that the anchors are laid out on; that of the pillars is a part of it
+
+    def boxes_known(self, cells_received: NDArray) -> NDArray:
+        """The vehicles of which the ego has a voxel: one of its own, or one that arrived."""
+        known = (self.pillars.agent == 0) | np.isin(self.pillars.cell, cells_received)
+        return self.boxes[self.on_vehicle[known].any(axis=0)]
 
 
 class Batches(torch.utils.data.Dataset[list[Sample]]):
@@ -111,9 +116,13 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         threshold = min(
             radio.link.threshold * 3 ** rng.uniform(-1, 1), max(0.9, radio.link.threshold)
         )
+        power_dbm, link = rng.uniform(*settings.power_dbm), {"threshold": threshold}
+        if settings.deadline_ms:
+            link["deadline_ms"] = np.exp(rng.uniform(*np.log(settings.deadline_ms)))
         return radio.replace(
-            power_dbm=rng.uniform(*settings.power_dbm),
-            link=radio.link.replace(threshold=threshold),
+            scheme="digital_sparse" if kind >= 1 - settings.digital_share else radio.scheme,
+            power_dbm=power_dbm,
+            link=radio.link.replace(**link),
             channel=radio.channel if impaired else radio.channel.ideal(),
         )
 
@@ -122,7 +131,7 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         grid, step = self.grid, self.model.coarsest_stride
         low, cells = np.array(grid.range_m[:2]), np.array([grid.width, grid.height])
         inside = ((vehicles[:, :2] > low) & (vehicles[:, :2] < grid.range_m[3:5])).all(axis=1)
-        centre = (_draw_centre(rng, vehicles[inside], crop_m) - low) / grid.voxel_m
+        centre = (self._draw_centre(rng, vehicles[inside], crop_m) - low) / grid.voxel_m
         size = np.minimum(max(round(crop_m / grid.voxel_m / step), 1) * step, cells)
         column, row = np.round((centre - size / 2) / step).clip(0, (cells - size) // step) * step
         return grid.part(int(row), int(column), int(size[1]), int(size[0]))
@@ -131,7 +140,7 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         """The transform that crops and augments: from the ego's frame to the sample's."""
         view, crop_m = np.eye(4), self.settings.crop_m if self._moves_crops else None
         if crop_m:
-            view[:2, 3] = -_draw_centre(rng, vehicles, crop_m)
+            view[:2, 3] = -self._draw_centre(rng, vehicles, crop_m)
         if not self.settings.augment:
             return view
         # Whole frames are long and narrow, so they bear less turning and tilt. Crops keep the
@@ -146,12 +155,11 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         scale = rng.uniform(0.97, 1.03)
         return moved @ np.diag([*(rng.choice([-scale, scale], 2)), scale, 1]) @ view
 
-
-def _draw_centre(rng: np.random.Generator, vehicles: NDArray, crop_m: float) -> NDArray:
-    """The (x, y) of a crop's centre. Nine in ten are near a vehicle."""
-    on_car = len(vehicles) and rng.random() < 0.9
-    centre = vehicles[rng.integers(len(vehicles)), :2] if on_car else rng.normal(0, 25, 2)
-    return centre - rng.uniform(-0.35, 0.35, 2) * crop_m
+    def _draw_centre(self, rng: np.random.Generator, vehicles: NDArray, crop_m: float) -> NDArray:
+        """The (x, y) of a crop's centre. Most are near a vehicle."""
+        on_car = len(vehicles) and rng.random() < 1 - self.settings.background_share
+        centre = vehicles[rng.integers(len(vehicles)), :2] if on_car else rng.normal(0, 25, 2)
+        return centre - rng.uniform(-0.35, 0.35, 2) * crop_m
 
 
 @lru_cache(maxsize=2)
@@ -160,7 +168,7 @@ def _shuffled(seed: Seed, epoch: int, frames: int) -> NDArray:
 
 
 def label_pillars(pillars: Pillars, boxes: NDArray, grid: Grid) -> tuple[NDArray, NDArray]:
-    """Which pillars rise above the road inside a box, and the boxes that have such a pillar."""
+    """Which pillars rise above the road in which box [N, B], and the B boxes that have one."""
     low, high = np.array(grid.range_m[:2]) - 4, np.array(grid.range_m[3:5]) + 4
     boxes = boxes[
         ((boxes[:, :2] > low) & (boxes[:, :2] < high)).all(axis=1) & (boxes[:, 3:6] > 0).all(axis=1)
@@ -173,4 +181,4 @@ def label_pillars(pillars: Pillars, boxes: NDArray, grid: Grid) -> tuple[NDArray
         np.abs(across) < (boxes[:, 4] + grid.voxel_m) / 2
     )
     inside &= top[:, None] > boxes[:, 2] - boxes[:, 5] / 2 + 0.15
-    return inside.any(axis=1), boxes[inside.any(axis=0)]
+    return inside[:, inside.any(axis=0)], boxes[inside.any(axis=0)]

@@ -1,8 +1,8 @@
 """The settings under `train`."""
 
-from typing import Self
+from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from airfusion_perception.common.settings import Settings
 from airfusion_perception.radio.channel import Decibels
@@ -17,6 +17,8 @@ class TrainSettings(Settings):
     batch_size: int = Field(default=8, ge=1, le=4096)  # on each rank
     crop_m: float | None = Field(default=32.0, ge=6, le=1000)  # None for whole frames
     crops_per_frame: int = Field(default=2, ge=1)
+    background_share: float = Field(default=0.1, ge=0, le=1)  # crops that are not put on a vehicle
+    targets: Literal["sensed", "delivered"] = "sensed"
     augment: bool = True
     learning_rate: float = Field(default=4e-3, gt=0)
     weight_decay: float = Field(default=0.05, ge=0, le=1)
@@ -25,6 +27,8 @@ class TrainSettings(Settings):
     merge_clouds: bool = False  # early fusion: one cloud and no link
 
     power_dbm: tuple[Decibels, Decibels] = (-28.0, 20.0)
+    deadline_ms: tuple[PositiveFloat, PositiveFloat] | None = None  # of a sample, uniform in log
+    digital_share: float = Field(default=0.0, ge=0, le=1)
     perfect_share: float = Field(default=0.15, ge=0, le=1)
     ego_only_share: float = Field(default=0.05, ge=0, le=1)
     impaired_share: float = Field(default=1.0, ge=0, le=1)  # of the samples that get the errors set
@@ -35,8 +39,12 @@ class TrainSettings(Settings):
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        if self.power_dbm[0] > self.power_dbm[1]:
-            raise ValueError(f"train.power_dbm={list(self.power_dbm)} has to be [lowest, highest].")
-        if self.perfect_share + self.ego_only_share > 1:
-            raise ValueError("train.perfect_share and train.ego_only_share add up to more than 1.")
+        for name, ends in (("power_dbm", self.power_dbm), ("deadline_ms", self.deadline_ms)):
+            if ends and ends[0] > ends[1]:
+                raise ValueError(f"train.{name}={list(ends)} has to be [lowest, highest].")
+        if self.perfect_share + self.ego_only_share + self.digital_share > 1:
+            raise ValueError(
+                "train.perfect_share, train.ego_only_share and train.digital_share add up to "
+                "more than 1."
+            )
         return self
