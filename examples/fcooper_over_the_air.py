@@ -7,6 +7,8 @@ from opencood.models.point_pillar_fcooper import PointPillarFCooper
 
 from airfusion_perception import AirFusion
 
+THRESHOLD = 0.1  # a helper sends the cells in which the model's own class score reaches this
+
 
 def fuse_over_the_air(
     model: PointPillarFCooper, typical_batch: dict[str, Any] | None = None, power_dbm: float = 20.0
@@ -15,15 +17,18 @@ def fuse_over_the_air(
 
     With a `typical_batch` the layer measures the features' mean, which then need not be sent.
     """
-    layer = AirFusion(power_dbm=power_dbm, scheme="greedy", pooling="max", threshold=0.1)
+    layer = AirFusion(power_dbm=power_dbm, scheme="greedy", pooling="max", threshold=THRESHOLD)
+
+    def scores(maps: torch.Tensor) -> torch.Tensor:
+        return model.cls_head(maps).sigmoid().amax(dim=1, keepdim=True)
+
     if typical_batch is not None:
-        model.fusion_net.register_forward_pre_hook(lambda _, inputs: layer.calibrate(inputs[0]))
+        model.fusion_net.register_forward_pre_hook(
+            lambda _, inputs: layer.calibrate(inputs[0] * (scores(inputs[0]) >= THRESHOLD))
+        )
         with torch.no_grad():
             model(typical_batch)
-
-    def add_scores(_: object, inputs: Any, named: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        """Each helper sends the cells in which the model's own class head sees a vehicle."""
-        return inputs, named | {"scores": model.cls_head(inputs[0]).sigmoid().amax(dim=1)}
-
-    layer.register_forward_pre_hook(add_scores, with_kwargs=True)
+    layer.register_forward_pre_hook(
+        lambda _, inputs, named: (inputs, named | {"scores": scores(inputs[0])}), with_kwargs=True
+    )
     model.fusion_net = layer.to(model.cls_head.weight.device)

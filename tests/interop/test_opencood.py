@@ -211,8 +211,37 @@ def test_f_cooper_trains_through_our_layer(split):
     for model.fusion_net in (AirFusion(scheme="perfect", pooling="max"), their_fusion):
         outputs.append(model(batch)["psm"])
     torch.testing.assert_close(*outputs)
-    # Over the air it is an 8-norm, which for three agents is at most this far above the maximum.
-    assert (over_the_air - outputs[1]).norm() < (3 ** (1 / 8) - 1) * outputs[1].norm()
+    # Over the air it is an 8-norm, which for two helpers is this near to the maximum.
+    assert (over_the_air - outputs[1]).norm() < 0.051 * outputs[1].norm()
+
+
+@with_opencood
+@torch.no_grad()
+def test_the_trained_f_cooper_gives_its_own_boxes(real_files, real_scene, tmp_path):
+    from examples.fcooper_over_the_air import fuse_over_the_air
+
+    folder = next((path.parent for path in real_files.rglob("latest.pth")), None)
+    if not folder:
+        pytest.skip("no trained F-Cooper among the samples")
+    area = [-51.2, -25.6, -3, 51.2, 25.6, 1]  # a quarter of the work
+    config = peer.peer_config("fcooper", real_scene.parent)
+    config["preprocess"]["cav_lidar_range"][:] = area
+    config["model"]["args"]["point_pillar_scatter"]["grid_size"] = [256, 128, 1]
+    config["postprocess"]["anchor_args"] |= {"W": 256, "H": 128}
+    theirs, dataset = peer.peer_model(config), peer.peer_dataset(config)
+    theirs.load_state_dict(torch.load(folder / "latest.pth", "cpu", weights_only=True))
+    batch = next(peer.peer_batches(dataset))
+    ours = load_opencood(peer.save_folder(config, theirs, tmp_path), "features").for_inference()
+    (result,) = results(ours, real_scene.parent)
+    pillars = make_pillars(result.frame.agents, ours.config.grid, 32)
+    batch["ego"]["processed_lidar"] = peer.padded(pillars)  # it would fill full pillars at random
+    exact = dataset.post_process(batch, {"ego": theirs(batch["ego"])})[0]
+    assert_same_boxes(result.perception.detections.boxes, exact, 1e-3)
+
+    fuse_over_the_air(theirs, batch["ego"])
+    over_the_air = dataset.post_process(batch, {"ego": theirs(batch["ego"])})[0]
+    apart_m = torch.cdist(exact.mean(dim=1), over_the_air.mean(dim=1)).amin(dim=1)
+    assert (apart_m < 0.3).float().mean() > 0.9
 
 
 @needs("spconv")

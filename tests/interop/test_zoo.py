@@ -8,6 +8,7 @@ import torch
 import yaml
 from torch import nn
 
+from airfusion_perception.cli.main import main
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
@@ -84,6 +85,7 @@ class Theirs(nn.Module):
 
     def __init__(self, arguments):
         super().__init__()
+        torch.manual_seed(0)
 
         def layer(module, name, *values):
             return getattr(peer.opencood(f"models.sub_modules.{module}"), name)(*values)
@@ -262,3 +264,50 @@ def test_a_model_that_cannot_load_is_told_why(tmp_path, architecture, more, mess
     config["model"] = {"core_method": architecture, "args": config["model"]["args"] | more}
     with pytest.raises(InputError, match=f"config.yaml.*{message}"):
         read_config(save(tmp_path, config, {}) / "config.yaml")
+
+
+@pytest.fixture
+def fcooper(tmp_path):
+    """A small F-Cooper's folder, with scores that let some of its cells pass."""
+    config = config_of("CoAlign F-Cooper")
+    theirs = Theirs(config["model"]["args"])
+    theirs.cls_head.bias.fill_(-2)
+    (tmp_path / "model").mkdir()
+    return save(tmp_path / "model", config, theirs.state_dict())
+
+
+@needs("opencood")
+def test_features_are_selected_to_keep_the_deadline(fcooper, split, evaluate):
+    words = f"checkpoint={fcooper}", "fuse_at=features", "frames=1"
+    assert evaluate(split, *words, "scheme=perfect")["voxels_sent"] == 48 * 24
+    metrics = evaluate(split, *words, "link.deadline_ms=2")
+    assert 1 < metrics["total_max_ms"] <= 2 and 0 < metrics["voxels_sent"] < 300
+
+
+def test_our_own_models_fuse_at_pillars_only(refusal):
+    assert "fuse_at=features is for OpenCOOD" in refusal("eval", "fuse_at=features")
+
+
+@needs("opencood")
+@pytest.mark.parametrize(
+    ("fuse_at", "frozen", "trained"),
+    [
+        ("pillars", False, {"encoder", "backbone", "neck", "head"}),
+        ("pillars", True, {"backbone", "neck", "head"}),
+        ("features", True, {"head"}),
+    ],
+)
+def test_fine_tuning_starts_from_the_checkpoint(
+    fcooper, split, agents, tmp_path, fuse_at, frozen, trained
+):
+    words = [f"checkpoint={fcooper}", f"fuse_at={fuse_at}", f"train.freeze_encoder={frozen}"]
+    words += ["train.steps=3", "train.batch_size=2", "train.crop_m=16", "train.learning_rate=1e-6"]
+    words += ["dataset=opv2v", f"dataset.root={split}", "validation.frames=1", "precision=fp32"]
+    assert main(["train", *words, f"output_dir={tmp_path / 'out'}"]) == 0
+    before = load_opencood(fcooper, fuse_at)
+    after = load_checkpoint(tmp_path / "out/last.safetensors")[0].eval()
+    pairs = zip(before.named_parameters(), after.parameters(), strict=True)
+    assert {name.split(".")[0] for (name, old), new in pairs if not old.equal(new)} == trained
+    pillars = make_pillars(agents, before.config.grid, 32)
+    outputs = (fused_outputs(model, pillars) for model in (before, after))
+    torch.testing.assert_close(*outputs, atol=0.01, rtol=0)
