@@ -1,9 +1,11 @@
 """What each agent works out for itself, before anything is sent."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
+import torch
+import torch.nn.functional as F
 from numpy.typing import NDArray
 
 from airfusion_perception.data.frames import Agent, Frame
@@ -17,6 +19,8 @@ from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.geometry.grid import Range
 from airfusion_perception.geometry.poses import pose_matrix
 from airfusion_perception.model.detector import Detector
+
+_HALF_A_CAR_M = 2.5
 
 
 def sense(model: Detector, frame: Frame, pillars: Pillars, range_m: Range) -> Agents:
@@ -34,7 +38,7 @@ def sense(model: Detector, frame: Frame, pillars: Pillars, range_m: Range) -> Ag
 
     views = Views(
         pillars,
-        _voxel_of_pillar(model, pillars),
+        cache(partial(_voxel_of_pillar, model, pillars, voxels)),
         boxes,
         range_m,
         model.config.nms_iou,
@@ -62,10 +66,13 @@ def _detect_in_own_frame(model: Detector, agent: Agent) -> Detections:
     )
 
 
-def _voxel_of_pillar(model: Detector, pillars: Pillars) -> NDArray:
+def _voxel_of_pillar(model: Detector, pillars: Pillars, voxels: Voxels) -> NDArray:
     """After the backbone, every agent has a row for each cell of a coarser grid."""
     if model.config.fuse_at == "pillars":
         return np.arange(len(pillars.cell))
     grid, (_, row, column) = model.voxel_grid, pillars.grid.locate(pillars.cell)
-    stride = model.head.stride
-    return pillars.agent * grid.cells + row // stride * grid.width + column // stride
+    # A class score peaks at a vehicle's centre, so a pillar takes the best cell within half a car.
+    stride, reach = model.head.stride, round(_HALF_A_CAR_M / grid.voxel_m)
+    scores = torch.as_tensor(voxels.score, device="cpu").view(-1, grid.height, grid.width)
+    best = F.max_pool2d(scores, 2 * reach + 1, 1, reach, return_indices=True)[1].numpy()
+    return pillars.agent * grid.cells + best[pillars.agent, row // stride, column // stride]

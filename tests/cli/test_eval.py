@@ -22,6 +22,7 @@ SCHEMES = [
     "digital",
     "digital_sparse",
     "late",
+    "early",
     "perfect",
     "ego_only",
 ]

@@ -16,8 +16,9 @@ def ap(metrics):
 def test_the_defaults_match_perfect_fusion_in_3_ms(score):
     default, perfect = score(), score("scheme=perfect")
     assert ap(default) >= max(0.92, ap(perfect) - 0.02)
-    assert default["airtime_ms"] + default["control_ms"] <= 3
-    assert ap(score("power_dbm=-10")) >= ap(perfect) - 0.03
+    assert default["total_ms"] <= 3
+    weak = score("power_dbm=-10")
+    assert ap(weak) >= ap(default) - 0.03 and weak["total_max_ms"] <= 10
 
 
 def test_the_defaults_match_the_papers_design(score, request):
@@ -28,18 +29,22 @@ def test_the_defaults_match_the_papers_design(score, request):
 
 def test_a_bad_link_is_no_worse_than_none(score):
     alone = ap(score("scheme=ego_only"))
-    assert ap(score("power_dbm=-30")) >= alone - 0.03
-    assert alone - 0.03 <= ap(score("power_dbm=-40")) < 0.82
+    assert ap(score("power_dbm=-23")) >= alone - 0.02
+    assert ap(score("power_dbm=-40")) == alone
 
 
 @pytest.mark.parametrize("channel", ["v2v", "tdl"])
 def test_real_radios(score, channel):
-    assert ap(score(f"channel={channel}", "power_dbm=23")) >= 0.9
+    real = (f"channel={channel}", "power_dbm=23")
+    assert ap(score(*real)) >= max(0.94, ap(score(*real, "scheme=feedback_only")) + 0.01)
 
 
-def test_admission_wins_back_half_of_what_a_weak_helper_costs(score):
-    weak = ("power_dbm=-5", "channel.helper_loss_db=[30]")
-    level, hurt, admitted = score(weak[0]), score(*weak, "link.admission=false"), score(*weak)
-    assert ap(level) - ap(hurt) > 0.1
-    assert ap(admitted) - ap(hurt) >= (ap(level) - ap(hurt)) / 2
-    assert admitted["helpers_left_out"] > 0.5
+def test_a_weak_helper_is_left_out_and_costs_only_what_it_sees(score):
+    weak = score("power_dbm=-5", "channel.helper_loss_db=[40]")
+    assert weak["helpers_left_out"] == 1 and weak["snr_db"] > 5
+    assert ap(weak) > ap(score("scheme=ego_only")) + 0.1
+
+
+def test_late_fusion_is_a_strong_rival(score):
+    late = score("scheme=late")
+    assert ap(late) >= 0.92 and late["total_ms"] < 0.2

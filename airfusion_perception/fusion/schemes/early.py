@@ -29,12 +29,11 @@ class Early(SelectingScheme):
         views, voxels = agents.views, agents.voxels
         assert views is not None
         pillars, grid = views.pillars, views.pillars.grid
+        voxel = views.voxel_of_pillar()
         offered = np.flatnonzero(np.isin(pillars.agent, agents.helpers))
-        offered = offered[self.worth_sending(voxels)[views.voxel_of_pillar[offered]]]
+        offered = offered[self.worth_sending(voxels)[voxel[offered]]]
         agent, count = pillars.agent[offered], pillars.count[offered]
-        priority = (
-            count if voxels.priority is None else voxels.priority[views.voxel_of_pillar[offered]]
-        )
+        priority = count if voxels.priority is None else voxels.priority[voxel[offered]]
 
         height_bits = math.ceil(math.log2((grid.range_m[5] - grid.range_m[2]) / _HEIGHT_STEP_M))
         point_bits = 2 * _OFFSET_BITS + height_bits + _INTENSITY_BITS * views.needs_intensity
