@@ -6,6 +6,7 @@ defaults:
 dataset:
   simulation:
     frames_per_scene: 1
+frames: 32
 sweep:
   scheme: [refined, digital_sparse, late, early, naive]
   power_dbm: [20, -10]

@@ -5,7 +5,7 @@ defaults:
 
 dataset:
   simulation:
-    scenes: 24
+    scenes: 16
     frames_per_scene: 1
     min_agents: 5
 sweep:

@@ -6,7 +6,7 @@ defaults:
 dataset:
   simulation:
     frames_per_scene: 1
-frames: 40
+frames: 32
 checkpoint: compact
 power_dbm: -10
 sweep:

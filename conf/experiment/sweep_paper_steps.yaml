@@ -7,7 +7,7 @@ defaults:
 dataset:
   simulation:
     frames_per_scene: 1
-frames: 40
+frames: 32
 checkpoint: paper
 power_dbm: -10
 sweep:
