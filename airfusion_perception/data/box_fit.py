@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from airfusion_perception.common.seeds import Seed
 from airfusion_perception.data.dataset import Dataset
 from airfusion_perception.data.frames import Agent, Frame
+from airfusion_perception.data.ground import ground_z_m
 from airfusion_perception.data.settings import HelperErrors
 from airfusion_perception.geometry.boxes import box_coordinates, upright_boxes
 from airfusion_perception.geometry.poses import transform_points
@@ -44,13 +45,13 @@ class _Fit:
     where: str
     boxes: int
     filled: int
-    points: (
-        float  # the sum over the boxes of the root of their points, so that near ones count less
-    )
+    points: float  # the root of each box's points, summed, so that near boxes count less
 
     @property
     def is_poor(self) -> bool:
-        return self.boxes >= _FEWEST_BOXES and self.filled < 0.5 * self.boxes
+        """A misplaced box often lands on a wall or another car, so a third empty is a lot."""
+        empty = self.boxes - self.filled
+        return 3 * empty > self.boxes and (empty > 4 or (empty >= 3 and empty > self.filled))
 
 
 def misfit_warning(dataset: Dataset, frames: Sequence[Frame]) -> str | None:
@@ -69,26 +70,53 @@ def misfit_warning(dataset: Dataset, frames: Sequence[Frame]) -> str | None:
             f"{empty} of {sum(fit.boxes for fit in worst)} true boxes hold no points, in "
             f"{worst[0].where}{f' and {len(worst) - 1} more' if worst[1:] else ''}."
         )
-        return f"{seen} " + (
-            _cure(dataset, poor, _changes(dataset))
-            or "The likely cause is the poses: their units, axes or time, or a 'lidar_pose' that "
-            "is the vehicle's and not the LiDAR's. Compare them with docs/data.md; "
-            "dataset.pose_angles, dataset.angle_order and dataset.label_frame read other kinds."
-        )
+        return f"{seen} {_cure(dataset, poor, _changes(dataset)) or _other_cause(poor[0])}"
     # Wrong angles leave a box on its car, or spare an agent that happens to head along x.
     if cure := _cure(dataset, frames, _odd_angles(dataset, frames)):
         return f"The true boxes miss many of their vehicles' points. {cure}"
     return _disagreement(frames)
 
 
+def _other_cause(frame: Frame) -> str:
+    agent = max(frame.agents, key=lambda a: np.abs(a.cloud[:, :3]).max(initial=0))
+    x, y, z = np.median(np.abs(agent.cloud[:, :3]), axis=0)
+    if not 0.5 < np.hypot(x, y) < 200:
+        return (
+            f"Half of the points of agent {agent.id} are within {np.hypot(x, y):.3g} of its "
+            "origin, so the clouds are likely not in metres."
+        )
+    if z > 2 * min(x, y):
+        return "The clouds are taller than they are wide, so their z is likely not upward."
+    for agent in frame.agents:
+        boxes, ground_m = _own_boxes(agent), ground_z_m(agent.cloud)
+        boxes = boxes[np.hypot(*boxes[:, :2].T) < _NEAR_M]
+        if len(boxes) and ground_m is not None:
+            above_m = np.median(boxes[:, 2] - boxes[:, 5] / 2) - ground_m
+            if abs(above_m) > 1:
+                return (
+                    f"The boxes of agent {agent.id} stand {abs(above_m):.1f} m "
+                    f"{'above' if above_m > 0 else 'below'} the road, so the z of its "
+                    "'lidar_pose' is likely not that of its cloud's origin. Mend that; "
+                    "dataset.sensor_height_m then says how high the origin is."
+                )
+    return (
+        "The likely cause is the poses: their units, axes or time, or a 'lidar_pose' that is the "
+        "vehicle's and not the LiDAR's. Compare them with docs/recordings.md; dataset.pose_angles, "
+        "dataset.angle_order and dataset.label_frame read other conventions."
+    )
+
+
 def _fits(frame: Frame, lists_what_it_sees: bool) -> list[_Fit]:
-    """Each agent against its own labels, or else all clouds against all labels."""
+    """Each agent against its labels. If those may be hidden from it, all together too."""
     where = f"{frame.key.scenario}, timestamp {frame.key.timestamp}"
+    fits = [
+        _fit(f"{where}, agent {agent.id}", agent.cloud, _own_boxes(agent), not lists_what_it_sees)
+        for agent in frame.agents
+    ]
     if lists_what_it_sees:
-        return [_fit(f"{where}, agent {a.id}", a.cloud, _own_boxes(a)) for a in frame.agents]
-    ego, *helpers = frame.agents
-    moved = [transform_points(agent.to_ego, agent.cloud[:, :3]) for agent in helpers]
-    return [_fit(where, np.concatenate([ego.cloud[:, :3], *moved]), frame.vehicles()[1])]
+        return fits
+    clouds = [transform_points(agent.to_ego, agent.cloud[:, :3]) for agent in frame.agents]
+    return [*fits, _fit(where, np.concatenate(clouds), frame.vehicles()[1], False)]
 
 
 def _own_boxes(agent: Agent) -> NDArray:
@@ -96,7 +124,8 @@ def _own_boxes(agent: Agent) -> NDArray:
     return upright_boxes(np.linalg.inv(label.lidar_pose) @ label.poses, label.sizes)
 
 
-def _fit(where: str, cloud: NDArray, boxes: NDArray) -> _Fit:
+def _fit(where: str, cloud: NDArray, boxes: NDArray, may_be_hidden: bool) -> _Fit:
+    """If boxes `may_be_hidden`, those count that have points in them or on the road below."""
     if not len(cloud):
         return _Fit(where, 0, 0, 0)
     distance = np.hypot(*boxes[:, :2].T)
@@ -105,6 +134,7 @@ def _fit(where: str, cloud: NDArray, boxes: NDArray) -> _Fit:
     boxes = boxes[near] if near.any() or len(boxes) < 2 * _FEWEST_BOXES else boxes
     cloud = cloud[np.argsort(cloud[:, 0]), :3]
     along_x, counts = np.ascontiguousarray(cloud[:, 0], float), np.zeros(len(boxes))
+    in_sight = np.ones(len(boxes), bool)
     for row, box in enumerate(boxes):
         start, end = np.searchsorted(along_x, box[0] + np.array([-1, 1]) * (box[3:5].max() + 1))
         points = cloud[start:end]
@@ -112,7 +142,8 @@ def _fit(where: str, cloud: NDArray, boxes: NDArray) -> _Fit:
         over_floor = points[:, 2] - box[2] + box[5] / 2
         inside = (along < box[3] / 2 + _MARGIN_M) & (across < box[4] / 2 + _MARGIN_M)
         counts[row] = (inside & (over_floor > _MARGIN_M) & (over_floor < box[5] + _MARGIN_M)).sum()
-    return _Fit(where, len(boxes), int((counts > 0).sum()), float(np.sqrt(counts).sum()))
+        in_sight[row] = not may_be_hidden or counts[row] or (inside & (over_floor < box[5])).any()
+    return _Fit(where, int(in_sight.sum()), int((counts > 0).sum()), float(np.sqrt(counts).sum()))
 
 
 def _changes(dataset: Dataset) -> list[Change]:

@@ -56,7 +56,4 @@ def _label(dataset: Dataset, recording: Recording) -> Iterator[Finding]:
 
 
 def _cloud(dataset: Dataset, recording: Recording) -> Iterator[Finding]:
-    cloud, remarks = dataset.clouds(recording)
-    yield from (Finding("warning", remark) for remark in remarks)
-    if not len(cloud):
-        yield Finding("note", Remark(str(recording.cloud), "it has no points"))
+    yield from (Finding("warning", remark) for remark in dataset.clouds(recording)[1])

@@ -4,12 +4,12 @@ import re
 import unicodedata
 
 _VEHICLE = re.compile(
-    r"(.*(car|truck|bus|vehicle)|(mini)?van|lorry|suv|sedan|taxi|pickup|trailer|ambulance)s?"
+    r"((?!non).*(car|truck|bus|vehicle)|(mini)?van|lorry|suv|sedan|taxi|pickup|trailer|ambulance)s?"
 )
 _OTHER = re.compile(
     r".*(pedestrian|person|people|human|walker|child|worker|rider|cycl|bike|scooter|moped|stroller"
     r"|wheelchair|animal|cone|barrier|barrow|bollard|trash|hydrant|cart$|sign|light|pole|tree"
-    r"|dontcare|ignore).*"
+    r"|dontcare|ignore|nonmotor|nonvehicle).*"
 )
 
 

@@ -36,13 +36,16 @@ class Clouds:
 
     def _read(self, recording: Recording) -> tuple[NDArray, tuple[Remark, ...]]:
         stored, chosen = self._stored(recording.cloud), self._settings.intensity_scale
-        scale = stored.scale or chosen or self._scales(recording.roadside)
+        given = chosen if stored.scale != 1 else None  # a colour has no other scale
+        scale = given or stored.scale or self._scales(recording.roadside)
         cloud, remarks = stored.scaled(scale)
         if not chosen and stored.likely_scale() != scale and (stored.points[:, 3] > 0).any():
             remarks.append(
                 f"its intensity seems to go up to {stored.likely_scale():g}, and is divided by "
                 f"{scale:g} as that of the other clouds. dataset.intensity_scale sets the scale"
             )
+        if not len(cloud):
+            remarks.append("it has no point with a finite position, so the agent sees nothing")
         if self._settings.cloud_frame == "world":
             to_sensor = np.linalg.inv(self._reader.read_annotation(recording).lidar_pose)
             cloud[:, :3] = transform_points(to_sensor, cloud[:, :3])

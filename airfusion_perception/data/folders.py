@@ -114,8 +114,9 @@ def _agents(scenario: Path) -> list[str]:
         originals = {_COPY_MARK.sub("", name), number[1] if number else name} - {name}
         if _SPARE.fullmatch(name) or originals & set(names):
             return False
-        readable = os.access(scenario / name, os.R_OK)
-        return readable and len(set(map(is_label, _frame_files(scenario / name)))) == 2
+        folder = scenario / name
+        files = _frame_files(folder) if os.access(folder, os.R_OK) else []
+        return len(set(map(is_label, files))) == 2 and not _is_scenario(folder)
 
     return [name for name in names if _NUMBER.fullmatch(name) or is_agent(name)]
 

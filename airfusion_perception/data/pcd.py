@@ -32,6 +32,11 @@ class _Header:
     def widths(self) -> list[int]:
         return [dtype.itemsize * n for dtype, n in zip(self.types, self.counts, strict=True)]
 
+    @property
+    def size(self) -> int:
+        """Of all points in binary, in bytes."""
+        return self.points * sum(self.widths)
+
 
 def read_pcd(path: Path) -> dict[str, NDArray]:
     """Each field's first value per point, by lower-case name.
@@ -56,13 +61,15 @@ def read_pcd(path: Path) -> dict[str, NDArray]:
 
 def _true_encoding(declared: str, header: _Header, body: memoryview) -> str:
     """Converters and editors often leave the DATA line as it was."""
-    size = header.points * sum(header.widths)
     if declared == "ascii" or _TEXT.fullmatch(bytes(body[:256])):
         return "ascii"
     packed, unpacked = _sizes(body)
-    if declared == "binary":
-        return "binary_compressed" if (8 + packed, unpacked) == (len(body), size) else declared
-    return "binary" if len(body) == size and unpacked != size else declared
+    return "binary_compressed" if unpacked == header.size and _ends(body, 8 + packed) else declared
+
+
+def _ends(body: memoryview, at: int) -> bool:
+    """Whether the data is this long, apart from padding."""
+    return len(body) >= at and not bytes(body[at:]).strip(b"\0\r\n")
 
 
 def _sizes(body: memoryview) -> tuple[int, int]:
@@ -134,22 +141,42 @@ def _binary(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
     ]
 
 
-def _compressed(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
-    """LZF, with one field after the other."""
-    packed, unpacked = _sizes(body)
-    if len(body) < 8 + packed:
-        raise DamagedFileError(path, "it is cut short in its compressed data")
-    fits = unpacked == header.points * sum(header.widths)
-    try:
-        content = lzf.decompress(bytes(body[8 : 8 + packed]), unpacked) if fits else None
-    except ValueError:
-        content = None
-    if fits and packed == unpacked and len(content or b"") != unpacked:
-        content = body[8 : 8 + packed]  # pypcd stores what LZF cannot shrink as it is
-    if content is None or len(content) != unpacked:
-        raise DamagedFileError(path, "its compressed data is corrupt")
+def _by_field(path: Path, header: _Header, body: bytes | memoryview) -> list[NDArray]:
+    """One field after the other, as inside compressed data."""
     offsets = (np.cumsum(header.widths) - header.widths) * header.points
     return [
-        np.ndarray(header.points, dtype, content, offset, (width,))
+        np.ndarray(header.points, dtype, body, offset, (width,))
         for dtype, offset, width in zip(header.types, offsets, header.widths, strict=True)
     ]
+
+
+def _compressed(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
+    """LZF, after the sizes before and after packing."""
+    packed, unpacked = _sizes(body)
+    if unpacked != header.size and _ends(body, header.size):
+        return _likelier(header, _binary(path, header, body), _by_field(path, header, body))
+    if len(body) < 8 + packed:
+        raise DamagedFileError(path, "it is cut short in its compressed data")
+    fits, body = unpacked == header.size, body[8 : 8 + packed]
+    try:
+        content = lzf.decompress(bytes(body), unpacked) if fits else None
+    except ValueError:
+        content = None
+    if content and len(content) == unpacked:
+        return _by_field(path, header, content)
+    if fits and packed == unpacked:  # pypcd stores what LZF cannot shrink as it is
+        return _likelier(header, _by_field(path, header, body), _binary(path, header, body))
+    raise DamagedFileError(path, "its compressed data is corrupt")
+
+
+def _likelier(header: _Header, usual: list[NDArray], other: list[NDArray]) -> list[NDArray]:
+    """Of two readings of the same bytes, `other` only if it alone is flat, as a street is."""
+
+    def is_flat(columns: list[NDArray]) -> bool:
+        named = dict(zip(header.names, columns, strict=True))
+        with np.errstate(all="ignore"):
+            x, y, z = (np.abs(named.get(axis, np.zeros(1)).astype(float)) for axis in "xyz")
+            reach = [np.quantile(np.nan_to_num(values), 0.9) for values in (x, y, z)]
+        return bool(0.01 < reach[2] < 0.4 * min(reach[:2]) and max(reach) < 1e4)
+
+    return other if is_flat(other) and not is_flat(usual) else usual

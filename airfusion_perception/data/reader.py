@@ -25,6 +25,7 @@ class Reader(ABC):
     # A box is scored if all its corners are in range in x and y, and this many in z as well.
     corners_in_height: ClassVar[int] = 8
     lists_what_it_sees: ClassVar[bool] = True  # or an agent's labels include what others see
+    unread: ClassVar[tuple[str, ...]] = ()  # the settings for conventions that the format fixes
     ids_last: ClassVar[bool] = True  # a vehicle keeps its id from one frame to the next
 
     def __init__(self, root: Path, settings: "DatasetSettings") -> None:

@@ -18,7 +18,7 @@ from airfusion_perception.data.settings import SENSOR_HEIGHT_M, DatasetSettings,
 from airfusion_perception.geometry.boxes import within
 from airfusion_perception.geometry.grid import Grid
 
-_GROUND_TOLERANCE_M = 0.5
+_GROUND_TOLERANCE_M = 0.6  # LiDARs on cars' roofs are this far apart
 _FEWEST_BOXES = 3
 
 
@@ -39,7 +39,12 @@ def survey(
         or _ground(frames, settings, grid)
         or _out_of_range(frames, settings)
     )
-    found = (geometry, _no_helpers(dataset, frames), *_small_grid(settings, grid))
+    found = (
+        geometry,
+        _no_helpers(dataset, frames),
+        *_small_grid(settings, grid),
+        *_unread(dataset),
+    )
     return [sentence for sentence in found if sentence]
 
 
@@ -57,21 +62,37 @@ def _ground(frames: list[Frame], settings: DatasetSettings, grid: Grid | None) -
     heights = [ground_z_m(frame.agents[0].cloud) for frame in frames]
     if not (seen := [height for height in heights if height is not None]):
         return None
-    ground_m = float(np.median(seen))
+    ground_m = float(np.quantile(seen, 0.5, method="nearest"))
     if abs(ground_m + SENSOR_HEIGHT_M) > _GROUND_TOLERANCE_M:
-        stored_m = round(ground_m + SENSOR_HEIGHT_M - settings.sensor_height_m, 1)
+        stored_m = ground_m + SENSOR_HEIGHT_M - settings.sensor_height_m
+        stored_m = round(stored_m, 1) if abs(stored_m) > 0.15 else 0  # an origin on the road
         return (
             f"The ground is at z = {stored_m + 0:g} m in the ego's clouds, and is expected at "
             f"{0 - settings.sensor_height_m:g} m. The LiDAR is likely at another height, or "
             f"the clouds' origin is not at the LiDAR. Set dataset.sensor_height_m={0 - stored_m:g}"
             " to move the clouds to where the model expects them."
         )
+    for frame, height in zip(frames, heights, strict=True):
+        if height is not None and abs(height - ground_m) > 1 and _cars_stand_at(frame, height):
+            return (
+                f"The ground is at z = {height:.1f} m for the ego {frame.key.ego} of "
+                f"{frame.key.scenario}, and at {ground_m:.1f} m for others, so its "
+                "LiDAR is likely at another height. Score it apart, with its own "
+                "dataset.sensor_height_m."
+            )
     if grid and not grid.range_m[2] < ground_m + 0.5 < grid.range_m[5]:
         return (
             f"The ground is at z = {ground_m:.1f} m, and the model's grid only takes points from "
             f"{grid.range_m[2]:g} to {grid.range_m[5]:g} m. Change z in grid.range_m."
         )
     return None
+
+
+def _cars_stand_at(frame: Frame, ground_m: float) -> bool:
+    """One cloud alone can mislead, on a bridge or in a jam."""
+    boxes = frame.vehicles()[1]
+    boxes = boxes[np.hypot(*boxes[:, :2].T) < 30]
+    return len(boxes) > 0 and bool(abs(np.median(boxes[:, 2] - boxes[:, 5] / 2) - ground_m) < 0.5)
 
 
 def _out_of_range(frames: list[Frame], settings: DatasetSettings) -> str | None:
@@ -130,6 +151,13 @@ def _small_grid(settings: DatasetSettings, grid: Grid | None) -> Iterator[str]:
             f"scored, {_listed(scored)}. Every vehicle beyond the grid counts as missed. Set "
             f"dataset.truth_range_m={_listed(common)} or widen grid.range_m."
         )
+
+
+def _unread(dataset: Dataset) -> Iterator[str]:
+    usual = DatasetSettings(format=dataset.settings.format)
+    for name in dataset.reader.unread:
+        if (value := getattr(dataset.settings, name)) != getattr(usual, name):
+            yield f"dataset.{name}={value} has no effect, since the format fixes that convention."
 
 
 def _listed(limits: Sequence[float] | np.ndarray) -> str:

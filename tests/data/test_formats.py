@@ -159,6 +159,10 @@ def test_dair_gives_the_scene_that_was_written(scene, dair):
     opv2v = Dataset(scene, DatasetSettings(max_agents=2))
     expected = opv2v.later(original[0], 100).vehicles()[1]
     assert np.median(np.abs(np.sort(moved[:, 0]) - np.sort(expected[:, 0]))) < 1e-6
+    (warning,) = survey(
+        data.changed(label_frame="sensor", truth_range_m=ALIKE["truth_range_m"]), []
+    )
+    assert "dataset.label_frame=sensor has no effect" in warning
     with pytest.raises(InputError, match="dataset=dair_v2x"):
         frames(dair)
 

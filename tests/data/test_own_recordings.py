@@ -248,6 +248,10 @@ def shifted_pose(label, _, path):
     label["lidar_pose"][4] += 25 * (path.parent.name == "1001")
 
 
+def y_upward(_, cloud, __):
+    cloud[:, [1, 2]] = cloud[:, [2, 1]]
+
+
 def centimetres(label, *_):
     for vehicle in label["vehicles"].values():
         vehicle["extent"] = [100 * half for half in vehicle["extent"]]
@@ -263,6 +267,9 @@ def local_ids(label, _, path):
     ("change", "words"),
     [
         (shifted_pose, "hold no points.*agent 1001.*poses"),
+        (lambda _, cloud, __: cloud.__imul__([1000, 1000, 1000, 1]), "clouds are likely not in m"),
+        (lambda _, cloud, __: cloud.__iadd__([0, 0, 1.9, 0]), r"stand \d.\d m below the road"),
+        (y_upward, "not upward"),
         (centimetres, "not in metres"),
         (local_ids, "same id"),
     ],
@@ -270,6 +277,46 @@ def local_ids(label, _, path):
 def test_mistakes_that_no_setting_mends(scene, change, words):
     rewrite(scene, change)
     assert re.search(words, warnings(scene)[0])
+
+
+def test_one_misplaced_helper_where_all_list_everything(scene):
+    def too_low(label, _, path):
+        label["lidar_pose"][2] -= 2.5 * (path.parent.name == "1001")
+
+    assert warnings(scene, format="v2xreal", radio_range_m=99) == []
+    rewrite(scene, too_low)
+    assert re.search(
+        "agent 1001 stand 2.. m above", warnings(scene, format="v2xreal", radio_range_m=99)[0]
+    )
+
+
+def test_one_scenario_with_another_mount(scene, small):
+    for name in "ab":
+        (scene.parent / name).symlink_to(small)
+    rewrite(scene, origin_at(0))
+    (warning,) = warnings(scene.parent)
+    assert "of street" in warning and "dataset.sensor_height_m" in warning
+
+
+@pytest.mark.parametrize("sizes", [False, True])
+@pytest.mark.parametrize("by_field", [False, True])
+def test_plain_data_under_a_compressed_header(scene, small, sizes, by_field):
+    for path in scene.glob("*/*.pcd"):
+        cloud = load_pcd(path)
+        header = f"FIELDS x y z intensity\nPOINTS {len(cloud)}\nDATA binary_compressed\n".encode()
+        header += np.full(2 * sizes, cloud.nbytes, "<u4").tobytes()
+        path.write_bytes(header + (cloud.T if by_field else cloud).tobytes() + b"\n")
+    assert assert_same(scene, small) == set()
+
+
+def test_an_empty_cloud_and_a_nameless_walker_are_remarked_on(scene):
+    save_pcd(scene / "1001/000000.pcd", np.full((3, 4), np.nan))
+    edit_yaml(
+        scene / "1000/000000.yaml",
+        lambda label: next(iter(label["vehicles"].values())).update(extent=[0.3, 0.3, 0.9]),
+    )
+    walker, empty = frames(scene)[0].remarks
+    assert "obj_type" in walker.text and "sees nothing" in empty.text
 
 
 def test_ranges_that_do_not_fit(small):

@@ -40,6 +40,10 @@ class DairV2x(Reader):
     }
     lists_what_it_sees = False
     ids_last = False
+    unread = (
+        "label_frame", "label_angles", "label_extent",
+        "pose_direction", "pose_angles", "angle_order", "tick_ms",
+    )  # fmt: skip
 
     def find_scenarios(self) -> dict[str, Scenario]:
         """A scenario is one of the car's batches, and a frame's timestamp is the car's frame id."""

@@ -22,7 +22,8 @@ from airfusion_perception.geometry.poses import pose_matrix
 _FIELDS = ("location", "center", "angle", "extent")
 _CLASS_KEYS = ("obj_type", "type", "class", "category", "label")
 _SMALLEST_CAR_M = (2.2, 1.2)
-_VEHICLES_KEY = re.compile(rb"vehicles['\"]?\s*:", re.IGNORECASE)
+_NARROWEST_CAR_M = 1.0
+_VEHICLES_KEY = re.compile(rb"\bvehicles['\"]?\s*:", re.IGNORECASE)
 
 
 class Opv2v(Reader):
@@ -65,44 +66,47 @@ class Opv2v(Reader):
         listed = content["vehicles"] or {}
         if not isinstance(listed, dict):
             raise DamagedFileError(path, "'vehicles' does not map ids to vehicles")
-        table = np.array([_vehicle(path, *item) for item in listed.items()]).reshape(-1, 4, 3)
+        last = next(reversed(listed), None)
+        table = np.reshape([_vehicle(path, n, v, n == last) for n, v in listed.items()], (-1, 4, 3))
         keys = [set(vehicle) for vehicle in listed.values()]
         if len(keys) > 1 and keys[-1] < keys[-2] and not last_line_ends:
             raise DamagedFileError(path, "it is cut short in its last vehicle")
         location, centre, angle, extent = table.transpose(1, 0, 2)
         poses = self._poses(np.hstack([location + centre, angle]), settings.label_angles)
         sizes = np.abs(extent) * (2 if settings.label_extent == "half" else 1)
-        kept, unknown = self._targets(listed.values(), sizes)
+        kept, doubts = self._targets(listed.values(), sizes)
         ids = [self.shared_id(recording, *item) for item in listed.items()]
         return Annotation(
             lidar_pose,
             tuple(name for name, keep in zip(ids, kept, strict=True) if keep),
             (lidar_pose @ poses if settings.label_frame == "sensor" else poses)[kept],
             sizes[kept],
-            remarks=tuple(
-                Remark(
-                    str(path),
-                    f"the class '{kind[:40]}' is unknown, so its boxes are scored if they have a "
-                    "car's size. List the classes to score in dataset.classes",
-                )
-                for kind in unknown
-            ),
+            remarks=tuple(Remark(str(path), text) for text in doubts),
         )
 
     def _targets(
         self, vehicles: Iterable[dict[str, Any]], sizes: NDArray
     ) -> tuple[NDArray, list[str]]:
-        """Which entries are scored, and the classes that had to be judged by size."""
+        """Which entries are scored, and what is in doubt about that."""
         chosen = self.settings.classes and set(map(plain_class, self.settings.classes))
-        kept, unknown = np.ones(len(sizes), bool), set()
+        kept, doubts = np.ones(len(sizes), bool), set()
         for row, vehicle in enumerate(vehicles):
-            kind = plain_class(next(filter(None, map(vehicle.get, _CLASS_KEYS)), "car"))
+            named = next(filter(None, map(vehicle.get, _CLASS_KEYS)), None)
+            kind = plain_class(named or "car")
             verdict = kind in chosen if chosen else self.is_target(kind)
             if verdict is None:
-                unknown.add(kind)
                 verdict = bool((sizes[row, :2] >= _SMALLEST_CAR_M).all())
+                doubts.add(
+                    f"the class '{kind[:40]}' is unknown, so its boxes are scored if they have a "
+                    "car's size. List the classes to score in dataset.classes"
+                )
+            elif verdict and not named and 0 < sizes[row, :2].min() < _NARROWEST_CAR_M:
+                doubts.add(
+                    f"a box with no class is under {_NARROWEST_CAR_M:g} m wide, and is scored as a "
+                    "car. If it is a person or a cycle, give it its 'obj_type'"
+                )
             kept[row] = verdict
-        return kept, sorted(unknown)
+        return kept, sorted(doubts)
 
     def _poses(self, values: NDArray, unit: str) -> NDArray:
         """[..., 6] in the files' conventions -> [..., 4, 4]."""
@@ -149,13 +153,15 @@ def _names_vehicles(path: Path) -> bool:
         return False
 
 
-def _vehicle(path: Path, name: str, vehicle: Any) -> NDArray:
+def _vehicle(path: Path, name: str, vehicle: Any, last: bool) -> NDArray:
     fields = vehicle if isinstance(vehicle, dict) else {}
     numbers = finite_numbers([fields.get(field) for field in _FIELDS])
     if numbers.shape != (4, 3):
         field = next(field for field in _FIELDS if finite_numbers(fields.get(field)).shape != (3,))
+        what = "not three finite numbers" if field in fields else "missing"
         raise DamagedFileError(
-            path, f"'{field}' of vehicle {name} is not three finite numbers; it may be cut short"
+            path,
+            f"'{field}' of vehicle {name} is {what}{'; it may be cut short' if last else ''}",
         )
     return numbers
 
