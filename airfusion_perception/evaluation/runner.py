@@ -48,7 +48,14 @@ class Run:
         errors, radios = ([getattr(p, name) for p in self.points] for name in ("errors", "radio"))
         channels = (radio.channel for radio in radios if radio.protocol.family != "no radio")
         grid = self.evaluator.model.config.grid
-        return doubts(self.evaluator.dataset, self.keys, grid, errors, channels)
+        found = doubts(self.evaluator.dataset, self.keys, grid, errors, channels)
+        if all(radio.protocol.sends == "nothing" for radio in radios):
+            found += [
+                f"dataset.{name}={value:g} has no effect, since the helpers send nothing."
+                for name, value in dict.fromkeys(item for own in errors for item in own)
+                if value
+            ]
+        return found
 
     def work(self, ranks: Ranks, workers: int) -> None:
         """Do this rank's share of the frames that are not in the journal. Waits for all ranks."""

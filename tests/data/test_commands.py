@@ -80,7 +80,8 @@ def test_warnings_reach_the_report_and_check(scene, tmp_path, capsys, caplog):
 def test_frames_without_labels_have_detections_and_no_ap(scene, evaluate, tmp_path):
     for path in scene.glob("*/*.yaml"):
         edit_yaml(path, lambda label: label.pop("vehicles"))
-    metrics = evaluate(scene, "frames=1")
+    metrics = evaluate(scene, "frames=1", "scheme=ego_only", "dataset.pose_error_m=1")
+    assert "dataset.pose_error_m=1 has no effect" in metrics["warnings"].pop(0)
     assert set(metrics["ap"].values()) == {None} and metrics["skipped"] == []
     assert "not labelled" in metrics["warnings"][0]
     assert len(json.loads((tmp_path / "eval0/detections.jsonl").read_text())["boxes"]) > 5

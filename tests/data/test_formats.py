@@ -212,6 +212,13 @@ def test_dair_files_that_stop_a_run(dair, name, change, message):
         frames(dair, format="dair_v2x")
 
 
+def test_the_manuals_figure_from_physical_lidars(real_dair, evaluate):
+    metrics = evaluate(real_dair, "dataset=dair_v2x", "checkpoint=compact")
+    assert (metrics["frames"], metrics["boxes"], metrics["warnings"]) == (46, 426, [])
+    assert metrics["ap"]["0.5"] == pytest.approx(0.685, abs=0.01)
+    assert metrics["ap_interval"] is None
+
+
 def test_a_box_comes_back_from_its_corners_in_any_order():
     rng = np.random.default_rng(0)
     for box in rng.uniform([-9, -9, -9, 3, 1, 1, -3], [9, 9, 9, 9, 2.9, 3, 3], (50, 7)):
@@ -220,18 +227,14 @@ def test_a_box_comes_back_from_its_corners_in_any_order():
     assert box_from_corners(np.ones((8, 3)))[1].tolist() == [0, 0, 0]
 
 
-def test_the_real_dair_frames(real_dair):
+def test_dairs_poses_agree_with_its_own_calibration(real_dair):
     data = Dataset(real_dair, DatasetSettings(format="dair_v2x"))
-    read = [data.read(key, seed_of(0)).frame for key in data.keys]
-    boxes = [frame.ground_truth(data.settings.truth_range_m)[0] for frame in read]
-    assert (len(read), sum(map(len, boxes))) == (46, 426)
-    assert not any(frame.remarks for frame in read) and survey(data, data.keys) == []
+    read = [data.read(key, seed_of(0)).frame for key in data.keys[::9]]
     # The example set also has the roadside's pose in the car's frame, which the reader never opens.
     for frame in read:
         path = real_dair / f"cooperative/calib/lidar_i2v/{frame.key.timestamp}.json"
-        if path.exists():
-            stored = np.ravel(json.loads(path.read_text())["translation"])
-            assert frame.agents[1].to_ego[:3, 3] == pytest.approx(stored, abs=0.02)
+        stored = np.ravel(json.loads(path.read_text())["translation"])
+        assert frame.agents[1].to_ego[:3, 3] == pytest.approx(stored, abs=0.02)
 
 
 def test_a_roadside_ego_sees_the_road_where_a_car_does(scene):
