@@ -22,6 +22,7 @@ from airfusion_perception.radio import Site
 from airfusion_perception.radio.flat import Rician
 
 ROOT = Path(__file__).parents[1]
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
 FAST = LinkSettings()
 
 
@@ -74,16 +75,18 @@ def tool(name, *words):
     return [sys.executable, str(ROOT / "tools" / f"{name}.py"), *map(str, words)]
 
 
-def run_two_ranks(script, *words):
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        return probe.getsockname()[1]
+
+
+def run_two_ranks(script, *words):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    launcher += ["--master-addr=127.0.0.1", f"--master-port={port}"]
-    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    launcher += ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
     done = subprocess.run(
         [*launcher, str(script), *map(str, words)],
-        env=os.environ | loopback,
+        env=os.environ | LOOPBACK,
         capture_output=True,
         text=True,
         timeout=300,

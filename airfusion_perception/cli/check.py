@@ -2,13 +2,12 @@
 
 from functools import partial
 
-from tqdm import tqdm
-
 from airfusion_perception.cli.config import Invocation
 from airfusion_perception.cli.resources import open_checkpoint, open_dataset
 from airfusion_perception.cli.schema import Check
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.prefetch import prefetch
+from airfusion_perception.common.progress import progress
 from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.check import check_layout, check_recording, recordings_of
 from airfusion_perception.evaluation.doubts import doubts
@@ -26,7 +25,7 @@ def run(call: Invocation) -> None:
     recordings = [recording for scenario in scenarios for recording in recordings_of(scenario)]
     findings = [f for scenario in scenarios for f in check_layout(scenario, dataset.settings.ego)]
     checked = prefetch(partial(check_recording, dataset), recordings, 2)
-    for found in tqdm(checked, "Checking", len(recordings), unit="cloud"):
+    for found in progress(checked, "Checking", len(recordings), unit="cloud"):
         findings += found
     problems, notes = (
         list(dict.fromkeys(str(f) for f in findings if f.kind == kind))

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -11,11 +12,13 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import DictConfig
+from submitit.core.utils import UncompletedJobError
 
 from airfusion_perception.cli import schema
 from airfusion_perception.cli.config import TEXT_SETTINGS, Invocation, quoted, split_override
+from airfusion_perception.cli.resuming import FORMAT, MANIFEST
 from airfusion_perception.common.errors import InputError
-from airfusion_perception.common.files import shipped
+from airfusion_perception.common.files import read_json, shipped
 
 
 def launch(call: Invocation) -> None:
@@ -33,10 +36,16 @@ def launch(call: Invocation) -> None:
             ]
     for job in jobs:  # a mistake shows here, and not an hour later in the queue
         job.adding("output_dir=.").settings(schema.BY_COMMAND[call.command])
+    waiting = [n for n, job in enumerate(jobs) if not (root and _is_finished(job, root / str(n)))]
+    if len(waiting) < len(jobs):
+        print(f"{len(jobs) - len(waiting)} of {len(jobs)} jobs in {root} are finished already.")
+    if not waiting:
+        return
     folder = quoted(str(root)) if root else "outputs/${now:%Y-%m-%d_%H-%M-%S}_multirun"
     words = [
         "--multirun",
-        f"+job=range({len(jobs)})",
+        f"+job=choice({','.join(map(str, waiting))})",
+        "hydra.sweep.subdir=${job}",
         f"hydra.sweep.dir={folder}",
         "hydra.output_subdir=null",
         *own,
@@ -48,10 +57,24 @@ def launch(call: Invocation) -> None:
         hydra.main(str(shipped("conf")), "multirun", version_base="1.3")(_task(jobs))()
     except HydraException as error:
         raise InputError(f"Hydra cannot launch the jobs: {str(error).splitlines()[0]}") from None
+    except UncompletedJobError as error:  # a rank ended on another's failure, or was killed
+        said = re.findall(r"^error: (.*)", str(error), re.MULTILINE)
+        cause = said[0] if said else "A job ended before it was done."
+        raise InputError(f"{cause} The logs are in the run's folder, under .submitit.") from None
     except RuntimeError as error:
         if "srun" not in str(error):
             raise
         raise InputError(f"{error} Off a cluster, use hydra/launcher=submitit_local.") from None
+
+
+def _is_finished(job: Invocation, folder: Path) -> bool:
+    """Whether `folder` holds this very job, finished, and the user has not asked to replace it."""
+    if not (folder / MANIFEST).is_file():
+        return False
+    manifest = read_json(folder / MANIFEST, FORMAT)
+    same = manifest.get("command") == job.without("overwrite").shell()
+    settings = job.adding("output_dir=.").settings(schema.BY_COMMAND[job.command])
+    return bool(same and manifest.get("finished") and not getattr(settings, "overwrite", False))
 
 
 def _choices(name: str, value: str) -> list[str]:

@@ -17,6 +17,7 @@ from airfusion_perception import __version__
 from airfusion_perception.cli.config import Invocation
 from airfusion_perception.cli.resuming import FORMAT, FREE, MANIFEST, still_holds, stored_settings
 from airfusion_perception.cli.schema import Output
+from airfusion_perception.common.devices import describe
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.files import read_json, write_json, write_text
 from airfusion_perception.common.ranks import Ranks
@@ -48,6 +49,8 @@ def run_folder(
             "finished": False,
         }
         folder = ranks.from_leader(lambda: _claim(call, settings, manifest, stack))
+        if model and ranks.leads:
+            print(describe(model.device, model.bf16), file=sys.stderr)
         try:
             yield folder
         except (KeyboardInterrupt, OSError) as error:

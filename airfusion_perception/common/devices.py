@@ -1,34 +1,69 @@
 """The device and the floating-point precision that a run uses."""
 
+import logging
 import os
 import re
+from pathlib import Path
 from typing import Literal
 
 import torch
 
 from airfusion_perception.common.errors import InputError
+from airfusion_perception.common.launchers import find_placement, usable_cores
 
+log = logging.getLogger(__name__)
 Precision = Literal["auto", "fp32", "bf16"]
 
 
 def choose_device(name: str) -> torch.device:
-    """`auto` takes CUDA where there is one. Under torchrun each rank takes its own GPU."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    if not re.fullmatch(r"cpu|cuda(:\d+)?", name):
+    """`auto` takes CUDA where it works. Each rank takes its own GPU, and its share of the cores."""
+    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):
         raise InputError(f"device={name} is not a choice. Use auto, cpu, cuda or cuda:<index>.")
+    if "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(min(torch.get_num_threads(), usable_cores()))
     if name == "cpu":
         return torch.device("cpu")
-    if not torch.cuda.is_available():
-        raise InputError(
-            f"device={name}, but PyTorch {torch.__version__} finds no CUDA device. "
-            "Use device=cpu, or install a CUDA build of PyTorch on a machine with a GPU."
-        )
-    index = int(name.partition(":")[2] or os.environ.get("LOCAL_RANK", "0"))
-    if index >= torch.cuda.device_count():
-        raise InputError(f"device=cuda:{index}, but there are {torch.cuda.device_count()} GPUs.")
+    gpus, (_, _, given) = torch.cuda.device_count(), name.partition(":")
+    # Slurm can show each task its own GPU alone.
+    index = int(given) if given else find_placement().local_rank * (gpus > 1)
+    if obstacle := _why_no_gpu(index):
+        if name != "auto" or index >= gpus > 0:
+            raise InputError(f"device={name}, but {obstacle} Or use device=cpu.")
+        if gpus or _sees_nvidia_driver():
+            log.warning("This machine has a GPU, but %s The run uses the CPU.", obstacle)
+        return torch.device("cpu")
     torch.cuda.set_device(index)
     return torch.device("cuda", index)
+
+
+def describe(device: torch.device, bf16: bool) -> str:
+    """A line that says what a run computes on."""
+    precision = "bf16" if bf16 else "fp32"
+    if device.type == "cuda":
+        return f"Device: {device} ({torch.cuda.get_device_name(device)}), {precision}"
+    return f"Device: cpu, {torch.get_num_threads()} thread(s), {precision}"
+
+
+def _why_no_gpu(index: int) -> str:
+    """The end of a sentence, with the cure. Empty if that GPU can be used."""
+    torch_name = f"PyTorch {torch.__version__}"
+    if not torch.cuda.is_available():
+        return f"{torch_name} finds no CUDA device. Install a CUDA build that suits the driver."
+    if index >= torch.cuda.device_count():
+        return f"GPU {index} is wanted, and there are {torch.cuda.device_count()}."
+    major, minor = torch.cuda.get_device_capability(index)
+    built = [int(n) for arch in torch.cuda.get_arch_list() for n in re.findall(r"_(\d+)", arch)]
+    if torch.version.cuda and built and 10 * major + minor < min(built):
+        return (
+            f"{torch_name} has no kernels for the {torch.cuda.get_device_name(index)}. "
+            "Install a build for an older CUDA, as the README says."
+        )
+    return ""
+
+
+def _sees_nvidia_driver() -> bool:
+    hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles")
+    return not hidden and any(Path("/dev").glob("nvidia[0-9]*"))
 
 
 def uses_bf16(precision: Precision, device: torch.device) -> bool:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from tqdm import tqdm
 
 from airfusion_perception.common.prefetch import prefetch
+from airfusion_perception.common.progress import progress
 from airfusion_perception.common.ranks import Ranks
 from airfusion_perception.data.annotation import Remark, remark_sentences
 from airfusion_perception.data.index import FrameKey, spread_frames
@@ -74,13 +74,13 @@ class Run:
         spread = spread_frames(self.keys, self.pictures)
         before = (len(self.keys) - len(todo)) // ranks.count
         frames = self._load(share, workers)
-        for loaded in tqdm(
+        for loaded in progress(
             frames,
             "Frames",
             before + len(share),
-            initial=before,
+            done=before,
             unit="frame",
-            disable=not ranks.leads,
+            shown=ranks.leads,
         ):
             picture = spread.index(loaded.key) if loaded.key in spread else None
             journal.append(loaded.key, run._entry(loaded, picture))
@@ -134,7 +134,7 @@ class Run:
     def _ever_occupied(self, workers: int) -> NDArray:
         """The paper's waiver mask, which takes a pass of its own."""
         used = np.zeros(self.evaluator.model.config.grid.cells, bool)
-        for loaded in tqdm(
+        for loaded in progress(
             self._load(self.keys, workers), "Waiver mask", len(self.keys), unit="frame"
         ):
             for _, pillars in loaded.views.values():

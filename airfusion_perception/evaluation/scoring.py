@@ -5,10 +5,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.prefetch import prefetch
+from airfusion_perception.common.progress import progress
 from airfusion_perception.common.seeds import Seed
 from airfusion_perception.data.annotation import Remark, remark_sentences
 from airfusion_perception.data.dataset import Dataset, HelperErrors
@@ -34,7 +34,9 @@ def score_detections(
     remarks: list[Remark] = []
     near = np.zeros(3, int)  # the detections: all, those on a true box, and the same if mirrored
     readings = prefetch(partial(dataset.read, seed=Seed(), errors=HelperErrors()), keys, workers)
-    for key, reading in zip(keys, tqdm(readings, "Frames", len(keys), unit="frame"), strict=True):
+    for key, reading in zip(
+        keys, progress(readings, "Frames", len(keys), unit="frame"), strict=True
+    ):
         skipped |= {error.path: error.reason for error in reading.skipped}
         if not (frame := reading.frame):
             continue

@@ -12,10 +12,10 @@ import numpy as np
 import yaml
 from filelock import FileLock
 from numpy.typing import NDArray
-from tqdm import tqdm
 
 from airfusion_perception.common.files import cache_home, write_json
 from airfusion_perception.common.prefetch import prefetch
+from airfusion_perception.common.progress import progress
 from airfusion_perception.simulation.scene import SimulationSettings, record_scene
 
 REVISION = 1  # raise it when the same settings give other scenes, so that caches are rebuilt
@@ -29,7 +29,7 @@ def write_split(settings: SimulationSettings, folder: Path) -> None:
     missing = [(i, scene) for i, scene in scenes.items() if not _is_whole(scene)]
     if missing:
         written = prefetch(partial(_write_scene, settings), missing, workers=2)
-        for _ in tqdm(written, "Simulating", len(missing), unit="scene"):
+        for _ in progress(written, "Simulating", len(missing), unit="scene"):
             pass
 
 

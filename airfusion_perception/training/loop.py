@@ -10,9 +10,9 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 from torch.utils.tensorboard import SummaryWriter
-from tqdm import tqdm
 
 from airfusion_perception.common.errors import InputError
+from airfusion_perception.common.progress import progress
 from airfusion_perception.data.pillars import join_pillars
 from airfusion_perception.fusion.received import ReceivedFeatures
 from airfusion_perception.model.checkpoint import load_checkpoint, save_checkpoint
@@ -83,15 +83,24 @@ def train(
     if ranks.count > 1:
         objective = DistributedDataParallel(objective)
     steps = range(start, settings.steps)
-    loader = DataLoader(batches, None, sampler=steps, num_workers=settings.workers, collate_fn=list)
+    # A process that is forked after CUDA or NCCL has started can hang.
+    fresh_workers = settings.workers and model.device.type == "cuda"
+    loader = DataLoader(
+        batches,
+        None,
+        sampler=steps,
+        num_workers=settings.workers,
+        collate_fn=list,
+        multiprocessing_context="spawn" if fresh_workers else None,
+    )
     curves = (
         SummaryWriter(str(folder / "tensorboard"), purge_step=start + 1) if ranks.leads else None
     )
-    progress = tqdm(
-        loader, "Training", settings.steps, initial=start, unit="step", disable=not ranks.leads
+    batches_due = progress(
+        loader, "Training", settings.steps, done=start, unit="step", shown=ranks.leads
     )
 
-    for step, batch in zip(steps, progress, strict=True):
+    for step, batch in zip(steps, batches_due, strict=True):
         model.train().before_link().train(not settings.freeze_encoder)
         for norm in model.norms() if settings.freeze_norms else ():
             norm.eval()
@@ -126,7 +135,7 @@ def train(
             for name, value in losses.items():
                 curves.add_scalar(f"loss/{name}", value.item(), done)
             curves.add_scalar("learning_rate", optimiser.learning_rate(step), done)
-            progress.set_postfix(loss=loss.item(), best_ap=best, refresh=False)
+            batches_due.set_postfix(loss=loss.item(), best_ap=best, refresh=False)
     if curves:
         curves.close()
     return best

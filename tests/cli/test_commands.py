@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -9,7 +10,7 @@ import pytest
 from matplotlib.image import imread
 
 from airfusion_perception.cli.main import main
-from tests.support import needs, stop_when, tool
+from tests.support import LOOPBACK, needs, stop_when, tool
 
 
 def table(path):
@@ -86,16 +87,25 @@ def test_jobs_go_through_submitit(data, tmp_path):
         "-m",
         "hydra/launcher=submitit_local",
         *data,
-        "frames=1",
+        "frames=2",
+        "hydra.launcher.tasks_per_node=2",
         "channel=awgn,tdl",
         f"output_dir={tmp_path / 'a b'}",
     ]
-    done = subprocess.run(
-        tool("sweep", *words), capture_output=True, text=True, cwd=tmp_path, timeout=300
-    )
-    assert done.returncode == 0, done.stderr
+
+    def submit():
+        options = {"capture_output": True, "text": True, "cwd": tmp_path, "timeout": 400}
+        done = subprocess.run(tool("sweep", *words), env=os.environ | LOOPBACK, **options)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    submit()
     first, second = (table(tmp_path / f"a b/{job}/results.csv")[0] for job in "01")
-    assert first["snr_db"] != second["snr_db"] and (tmp_path / "a b/.submitit").is_dir()
+    assert first["snr_db"] != second["snr_db"] and first["frames"] == "2"
+    logs = [path.read_text() for path in (tmp_path / "a b/.submitit").glob("*/*_log.*")]
+    assert len(logs) == 8 and "".join(logs).count("Results are in") == 2
+    assert "error" not in "".join(logs).lower()
+    assert "2 of 2 jobs" in submit()
 
 
 def test_reproduce_gives_every_figure_with_its_numbers(data, tmp_path):

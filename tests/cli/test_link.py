@@ -93,9 +93,7 @@ def test_no_code_compares_with_a_schemes_name():
     assert found == []
 
 
-def test_a_run_resumes_with_a_default_that_has_moved(
-    data, tmp_path, refusal, split, evaluate
-):
+def test_a_run_resumes_with_a_default_that_has_moved(data, tmp_path, refusal, split, evaluate):
     words = ["eval", *data, f"output_dir={tmp_path / 'run'}"]
     assert main([*words, "power_dbm=-15"]) == 0
     path = tmp_path / "run/run.json"

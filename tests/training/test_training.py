@@ -1,3 +1,4 @@
+import pickle
 import shutil
 import signal
 from pathlib import Path
@@ -120,6 +121,7 @@ def test_a_learned_receiver_trains_under_deadlines_on_what_was_delivered(split, 
     data = Dataset(split, settings.dataset)
     radio, train = settings.point().radio, settings.train.replace(crop_m=48)
     batches = Batches(data, data.keys, settings.model, radio, train, 0, Ranks())
+    batches = pickle.loads(pickle.dumps(batches))  # as a loader that is not forked gets it
     samples = [batches.sample(number) for number in range(24)]
     radios = [s.radio for s in samples if s.radio.protocol.family != "no radio"]
     assert {radio.scheme for radio in radios} == {"refined", "digital_sparse"}

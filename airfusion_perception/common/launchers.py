@@ -1,0 +1,59 @@
+"""Where this process stands among those that a launcher started, and how many cores it may use."""
+
+import os
+import re
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Placement:
+    """One process of a job. `address` and `port` are where its ranks meet."""
+
+    rank: int = 0
+    count: int = 1
+    local_rank: int = 0  # on its machine
+    address: str = "127.0.0.1"
+    port: int = 0
+
+
+def find_placement() -> Placement:
+    """From the variables that torchrun, submitit's local launcher or Slurm's `srun` set.
+
+    Slurm counts the tasks of the step: a batch script is one process, whatever it has reserved.
+    """
+    env = os.environ
+    if "WORLD_SIZE" in env:
+        names, address, job = ("RANK", "WORLD_SIZE", "LOCAL_RANK"), "127.0.0.1", ""
+    elif "SUBMITIT_LOCAL_NTASKS" in env:
+        names = "SUBMITIT_LOCAL_GLOBALRANK", "SUBMITIT_LOCAL_NTASKS", "SUBMITIT_LOCAL_LOCALRANK"
+        address, job = "127.0.0.1", env.get("SUBMITIT_LOCAL_JOB_ID", "")
+    elif "SLURM_STEP_NUM_TASKS" in env:
+        names = "SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_LOCALID"
+        address = first_host(env.get("SLURM_STEP_NODELIST", "127.0.0.1"))
+        job = f"{env.get('SLURM_JOB_ID')}.{env.get('SLURM_STEP_ID')}"
+    else:
+        return Placement()
+    rank, count, local_rank = (int(env.get(name, 0)) for name in names)
+    port = 15_000 + zlib.crc32(job.encode()) % 15_000  # jobs may share a machine
+    return Placement(
+        rank, count, local_rank, env.get("MASTER_ADDR", address), int(env.get("MASTER_PORT", port))
+    )
+
+
+def first_host(node_list: str) -> str:
+    """The first name of one of Slurm's lists: `gpu[03-05,09],cpu1` gives `gpu03`."""
+    return re.sub(r"\[(\d+)[^\]]*\]", r"\1", node_list).partition(",")[0]
+
+
+def usable_cores() -> int:
+    """The cores that this process was given: by its affinity, by Slurm, and by a container."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    limits.append(int(os.environ.get("SLURM_CPUS_PER_TASK", 0)))
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        limits.append(-(-int(quota) // int(period)))
+    except (OSError, ValueError):
+        pass  # no container, or one with no limit
+    return min(filter(None, limits), default=1)

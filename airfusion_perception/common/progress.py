@@ -1,0 +1,33 @@
+"""Progress on stderr: a bar on a terminal, and a plain line now and then in a log."""
+
+import sys
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+from tqdm import tqdm
+
+T = TypeVar("T")
+LINE_EVERY_S = 30.0
+
+
+class _Lines(tqdm):
+    """Prints whole lines, and none for work that is done before the first is due."""
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> None:
+        if msg != "":
+            print(self, file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        self.disable = True
+
+
+def progress(
+    items: Iterable[T], what: str, total: int, unit: str, done: int = 0, shown: bool = True
+) -> "tqdm[T]":
+    """`items`, counted as they pass. `done` of the `total` were finished by an earlier run."""
+    options: dict[str, Any] = {"initial": done, "unit": unit, "disable": not shown}
+    if sys.stderr.isatty() or "ipykernel" in sys.modules:
+        return tqdm(items, what, total, **options)
+    line = "{desc}: {n} of {total} after {elapsed}, {remaining} to go{postfix}"
+    options |= {"mininterval": LINE_EVERY_S, "delay": LINE_EVERY_S, "miniters": 1}
+    return _Lines(items, what, total, bar_format=line, **options)
