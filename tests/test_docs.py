@@ -67,12 +67,19 @@ def test_links(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
 
 
+def is_documented(name):
+    """In code type: by its full name, or by its last part on a page that names its group."""
+    *groups, leaf = name.split(".")
+    for page in PAGES:
+        code = " ".join(re.findall(r"`+([^`]+)`+", page.read_text()))
+        words = set(re.findall(r"[\w.]+", code))
+        in_group = bool(groups) and any(groups[-1] in word.split(".") for word in words)
+        if any(f"{word}.".startswith(f"{name}.") for word in words) or (in_group and leaf in words):
+            return True
+    return False
+
+
 def test_every_setting_is_in_the_manual():
-    words = set(re.findall(r"\w+", " ".join(page.read_text() for page in PAGES)))
-    names = {
-        name
-        for schema in (Sweep, Train)
-        for name in schema.names()
-        if not name.startswith("model.")
-    }
-    assert {name for name in names if name.rpartition(".")[2] not in words} == set()
+    names = {name for schema in (Sweep, Train) for name in schema.names()}
+    assert {n for n in names if not n.startswith("model.") and not is_documented(n)} == set()
+    assert not is_documented("link.power") and not is_documented("train.threshold")

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, computed_field
 from airfusion_perception.common.errors import InputError, nearest
 
 S = TypeVar("S", bound="Settings")
+_ALTERNATIVE = re.compile(r"constrained-|literal\[")
 
 
 class Settings(BaseModel):
@@ -84,7 +85,8 @@ def import_subclass(base: type[S], target: str, setting: str) -> type[S]:
 
 
 def _explain(schema: type[Settings], error: Mapping[str, Any], prefix: str) -> str:
-    name = ".".join(part for part in error["loc"] if isinstance(part, str))
+    # In a union, pydantic adds the alternative that it tried, such as "constrained-float".
+    name = ".".join(p for p in error["loc"] if isinstance(p, str) and not _ALTERNATIVE.match(p))
     if error["type"] == "extra_forbidden":
         known = [prefix + known for known in schema.names()]
         leaf = name.rpartition(".")[2]

@@ -46,13 +46,19 @@ class PacketRoom:
 
 
 def send_packets(
-    agent: NDArray, cell: NDArray, priority: NDArray, payload_bits: NDArray, medium: Medium
+    agent: NDArray,
+    cell: NDArray,
+    priority: NDArray,
+    payload_bits: NDArray,
+    medium: Medium,
+    opening_bits: int = 0,
 ) -> NDArray:
     """Send N rows digitally, best first, and return a mask [N] of those that arrive.
 
     A packet lists some cells and then carries their payloads. Each sender fills one with what it
     expects to get through, and goes on with further packets for as long as time is left. So it
-    lists only what it sends. Rows are ordered by agent and then by cell.
+    lists only what it sends. Its first list is `opening_bits` longer. Rows are ordered by agent
+    and then by cell.
     """
     waiting, arrived = queues(agent, priority), np.zeros(len(cell), bool)
     while waiting:
@@ -66,6 +72,7 @@ def send_packets(
             if not len(first) or not len(waiting[k]):
                 del waiting[k]
         list_bits = control.feedback_bits(agent[packet], cell[packet], medium.agents)
+        list_bits, opening_bits = list_bits + opening_bits * (list_bits > 0), 0
         packet &= (medium.send("feedback", list_bits) >= list_bits)[agent]
         bits = np.bincount(agent, payload_bits * packet, medium.agents)
         delivered = medium.send("data", bits)

@@ -51,6 +51,8 @@ def test_the_link_files_equal_the_layers_links():
         ("power_dbm=1e9", "less than or equal to 300"),
         ("power_dbm=1,2", "comma"),
         ("power_dbm=[", "cannot be read"),
+        ("link.deadline_ms=-1", "link.deadline_ms=-1 is not allowed"),
+        ("link.bitz=1", "Did you mean 'link.bits'"),
         ("frames=0", "frames=0"),
         ("link.spare_subcarriers=26", "leaves none"),
         ("grid.voxel_m=0.01", "limit"),

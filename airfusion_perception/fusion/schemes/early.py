@@ -14,6 +14,7 @@ from airfusion_perception.fusion.scheme import SelectingScheme, unheard
 _OFFSET_BITS = 3  # for x, and for y, within the pillar
 _HEIGHT_STEP_M = 1 / 16
 _INTENSITY_BITS = 5
+_POSITION_BITS = 3 * 16  # of the sensor, in centimetres
 
 
 class Early(SelectingScheme):
@@ -39,7 +40,9 @@ class Early(SelectingScheme):
         point_bits = 2 * _OFFSET_BITS + height_bits + _INTENSITY_BITS * views.needs_intensity
         payload_bits = count * (point_bits + 1)  # one more bit says whether the pillar goes on
         arrived = offered[
-            send_packets(agent, pillars.cell[offered], priority, payload_bits, medium)
+            send_packets(
+                agent, pillars.cell[offered], priority, payload_bits, medium, _POSITION_BITS
+            )
         ]
 
         keep = pillars.agent == 0
@@ -54,6 +57,7 @@ class Early(SelectingScheme):
         sent[:, 3] = sent[:, 3].clip(max=1) * views.needs_intensity
         received = replace(
             pillars,
+            origins=pillars.origins.round(2),
             agent=pillars.agent[keep],
             cell=pillars.cell[keep],
             count=pillars.count[keep],
