@@ -13,12 +13,13 @@ _FRAMES = """
 _RADIO = """
   checkpoint=compact       compact, paper, a file, or an OpenCOOD folder
   scheme=refined           refined, greedy, optimal, vanilla, naive, digital,
-                           digital_sparse, late, early, feedback_only,
-                           perfect, ego_only
+                           digital_sparse, lattice, late, early,
+                           feedback_only, perfect, ego_only
   link=fast                fast, paper
   link.deadline_ms=auto    the limit on all phases of a frame; null for none
   fuse_at=pillars          or features, after each backbone, for OpenCOOD models
-  channel=rician           rician, rayleigh, awgn, tdl, v2v, file
+  channel=rician           rician, rayleigh, awgn, tdl, v2v, sidelink, file
+  channel.antennas=1       how many the ego has
   power_dbm=20             each agent's transmit power, in dBm
   seed=0                   of the channels and the noise
   device=auto              auto, cpu, cuda"""

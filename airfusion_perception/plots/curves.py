@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from airfusion_perception.plots.style import new_figure, plain, scheme_styles, series_style
+from airfusion_perception.plots.style import BLACK, new_figure, plain, scheme_styles, series_style
 
 Row = dict[str, Any]
 LABELS = {
@@ -73,8 +73,7 @@ def draw_lines(
 
 def draw_level(axes: Axes, value: float, label: str, style: dict[str, Any]) -> None:
     """A scheme that needs no radio is a level line."""
-    colour, line = style["color"], style["linestyle"]
-    axes.axhline(value, label=plain(label), linewidth=1, color=colour, linestyle=line)
+    axes.axhline(value, label=plain(label), linewidth=1, color=BLACK, linestyle=style["linestyle"])
 
 
 def finish_axes(axes: Axes, x: str, y: str) -> None:

@@ -41,8 +41,8 @@ class SimulationSettings(Settings):
     series: str = Field(default="scenes", pattern=r"^[A-Za-z0-9_-]{1,40}$")
     scenes: int = Field(default=10, ge=1, le=100_000)
     frames_per_scene: int = Field(default=1, ge=1, le=100)
-    min_agents: int = Field(default=2, ge=1, le=8)
-    max_agents: int = Field(default=5, ge=1, le=8)
+    min_agents: int = Field(default=2, ge=1, le=16)
+    max_agents: int = Field(default=5, ge=1, le=16)
     rings: tuple[Literal[32, 64], ...] = Field(default=(32, 64), min_length=1)
     roadside_share: float = Field(default=0.3, ge=0, le=1)
     even_length_share: float = Field(default=0.4, ge=0, le=1)  # other cars are near 4.65 m
@@ -142,6 +142,7 @@ def _draw_street(
     """A street whose first `connected` vehicles carry a LiDAR, spread out within radio range."""
     carla = partial(draw_vehicle, even_length_share=settings.even_length_share)
     draw_body = draw_real_vehicle if physical else carla
+    gap_m = 12 if connected <= 8 else 3  # more only fit within range if they drive side by side
     while True:
         land = RoughLand(rng) if physical else Land(rng)
         vehicles = draw_traffic(rng, land, times_s, settings.even_length_share, draw_body, far)
@@ -154,7 +155,7 @@ def _draw_street(
             spot = vehicles[i].place(0)[:2]
             fits_mount = vehicles[i].size[0] < 4.95 and vehicles[i].size[2] < 1.7
             apart = [np.hypot(*(spot - other)) for other in chosen.values()]
-            placed = (min(apart) > 12 and apart[0] < 62) if apart else np.hypot(*spot) < 32
+            placed = (min(apart) > gap_m and apart[0] < 62) if apart else np.hypot(*spot) < 32
             if fits_mount and placed:
                 chosen[i] = spot
             if len(chosen) == connected:
