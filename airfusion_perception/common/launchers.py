@@ -27,7 +27,7 @@ def find_placement() -> Placement:
     if "WORLD_SIZE" in env:
         names, address, job = ("RANK", "WORLD_SIZE", "LOCAL_RANK"), "127.0.0.1", ""
     elif "SUBMITIT_LOCAL_NTASKS" in env:
-        names = "SUBMITIT_LOCAL_GLOBALRANK", "SUBMITIT_LOCAL_NTASKS", "SUBMITIT_LOCAL_LOCALRANK"
+        names = "SUBMITIT_LOCAL_GLOBALID", "SUBMITIT_LOCAL_NTASKS", "SUBMITIT_LOCAL_LOCALID"
         address, job = "127.0.0.1", env.get("SUBMITIT_LOCAL_JOB_ID", "")
     elif "SLURM_STEP_NUM_TASKS" in env:
         names = "SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_LOCALID"
