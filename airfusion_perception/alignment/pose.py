@@ -25,6 +25,7 @@ _IN_VIEW = np.array(
 )  # one building can hide most cars at once, so each share is tried
 _SURE = 0.9
 _SAME_M = 0.7  # two corrections that put the cars this near each other are one
+_SAME_MATCHES_M = 2.0  # and this near, they pair the same cars and differ only in their prior
 _CANDIDATES = 10
 _STEPS = 5
 
@@ -142,23 +143,31 @@ def fit_pose(cars: Comparison, usual_error: NDArray) -> PoseFit:
     priors = np.vstack([usual_error, np.tile(wide_error, (len(starts) - 1, 1))])
     corrections, covariances, evidence = _refine(cars, starts, priors)
     centres = cars.placed(corrections)[..., :2]
-    same = np.linalg.norm(centres[:, None] - centres, axis=-1).mean(axis=-1) < _SAME_M
+    apart_m = np.linalg.norm(centres[:, None] - centres, axis=-1).mean(axis=-1)
 
     # Where the usual error is large, the wide prior is much the same, and stands in for it.
-    alike = np.prod(usual_error / wide_error)
-    rare = _RARE_SHARE + (1 - _RARE_SHARE) * alike / 2
+    rare = _RARE_SHARE + (1 - _RARE_SHARE) * np.prod(usual_error / wide_error) / 2
     evidence += np.log(np.r_[1 - rare, np.full(len(starts) - 1, rare)])
+    # Several starts may end at one correction, which has to count once.
     rank = np.argsort(np.argsort(-evidence, kind="stable"))
-    repeats = (same & (rank[:, None] > rank))[:, 1:].any(axis=1)
-    evidence[1:][repeats[1:]] = -np.inf
-    best = evidence.argmax()
-    fit = PoseFit(corrections[best], covariances[best], found=True)
+    repeats = ((apart_m < _SAME_M) & (rank[:, None] > rank))[1:, 1:].any(axis=1)
+    evidence[1:][repeats] = -np.inf
+
     # Two cars cannot share a place by chance. But a large correction slides cars along their
     # lanes until some meet, so there each match proves less.
+    best = evidence.argmax()
+    matches = cars.matches(PoseFit(corrections[best], covariances[best], found=True))[0].sum()
     moved_m = np.linalg.norm(centres[best] - cars.own.boxes[:, :2], axis=1).mean()
-    worth = np.log(np.interp(moved_m, [1.5, 4], [1.5, 0.3])) * cars.matches(fit)[0].sum()
-    weights = softmax(np.r_[evidence + worth, np.log(_NOTHING_IN_COMMON)])[:-1]
-    return fit if weights[same[best]].sum() >= _SURE else kept
+    evidence += matches * np.log(np.interp(moved_m, [1.5, 4], [1.5, 0.3]))
+    weights = softmax(np.r_[evidence, np.log(_NOTHING_IN_COMMON)])[:-1]
+    weights[apart_m[best] > _SAME_MATCHES_M] = 0
+    if weights.sum() < _SURE:
+        return kept
+    correction = np.average(corrections, axis=0, weights=weights)
+    spread = (corrections - correction)[:, :, None] * (corrections - correction)[:, None]
+    return PoseFit(
+        correction, np.average(covariances + spread, axis=0, weights=weights), found=True
+    )
 
 
 def _voted_corrections(cars: Comparison, error: NDArray) -> NDArray:

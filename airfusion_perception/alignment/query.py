@@ -1,7 +1,8 @@
 """The query: the ego's list of cars, as the bits that it broadcasts.
 
-A count of 6 bits is followed by each car's x, y, z, yaw and score, best car first. Sizes are not
-sent: two agents' guesses at a car's length differ as much as cars do.
+Six bits count the cars, and one says whether the first is the ego's own. Each car's x, y, z, yaw
+and score follow, best car first. Sizes are not sent: two agents' guesses at a car's length differ
+as much as cars do.
 """
 
 from collections.abc import Sequence
@@ -11,8 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.alignment.cars import CAR_SIZE_M, MAX_CARS, Cars
+from airfusion_perception.geometry.boxes import box_coordinates
 
 _COUNT_BITS = MAX_CARS.bit_length()
+_HEADER_BITS = _COUNT_BITS + 1
 _STEP_M = 0.1
 _YAW_LEVELS, _SCORE_LEVELS = 128, 16
 
@@ -24,11 +27,11 @@ class QueryCode:
     range_m: Sequence[float]
 
     def bits(self, cars: int) -> int:
-        return _COUNT_BITS + cars * int(self._fields()[2].sum())
+        return _HEADER_BITS + cars * int(self._fields()[2].sum())
 
     def cars_within(self, bits: float) -> int:
         """How many cars a query of at most this length holds."""
-        return int(np.clip((bits - _COUNT_BITS) / self._fields()[2].sum(), 0, MAX_CARS))
+        return int(np.clip((bits - _HEADER_BITS) / self._fields()[2].sum(), 0, MAX_CARS))
 
     def encode(self, cars: Cars) -> NDArray:
         """At most `MAX_CARS` cars as a row of zeros and ones."""
@@ -36,15 +39,16 @@ class QueryCode:
         values = np.column_stack([cars.boxes[:, :3], cars.boxes[:, 6] % np.pi, cars.scores])
         levels = ((values - low) // step).clip(0, 2**widths - 1).astype(int)
         rows = np.hstack([_digits(*field) for field in zip(levels.T, widths, strict=True)])
-        return np.r_[_digits(np.array(len(cars)), _COUNT_BITS), rows.ravel()]
+        return np.r_[_digits(np.array(len(cars)), _COUNT_BITS), cars.bodies, rows.ravel()]
 
     def decode(self, bits: NDArray) -> Cars:
         low, step, widths = self._fields()
-        rows = bits[_COUNT_BITS:].reshape(_number(bits[:_COUNT_BITS]), widths.sum())
+        rows = bits[_HEADER_BITS:].reshape(_number(bits[:_COUNT_BITS]), widths.sum())
         levels = np.column_stack([_number(f) for f in np.split(rows, widths.cumsum()[:-1], axis=1)])
         values = low + (levels + 0.5) * step
         sizes = np.tile(CAR_SIZE_M, (len(values), 1))
-        return Cars(np.column_stack([values[:, :3], sizes, values[:, 3]]), values[:, 4])
+        boxes = np.column_stack([values[:, :3], sizes, values[:, 3]])
+        return Cars(boxes, values[:, 4], bodies=int(bits[_COUNT_BITS]))
 
     def _fields(self) -> tuple[NDArray, NDArray, NDArray]:
         """The lowest value, the step and the width in bits of x, y, z, yaw and score."""
@@ -52,6 +56,21 @@ class QueryCode:
         levels = np.r_[(high - low) / _STEP_M, _YAW_LEVELS, _SCORE_LEVELS]
         step = np.array([_STEP_M] * 3 + [np.pi / _YAW_LEVELS, 1 / _SCORE_LEVELS])
         return np.r_[low, 0, 0], step, np.ceil(np.log2(levels.clip(2))).astype(int)
+
+
+def seen_well(places: NDArray, listed: Cars, score: float) -> NDArray:
+    """Which of `places` [P, >= 2] lie on a car that the ego has detected with at least `score`."""
+    sure = listed.scores >= score
+    sure[: listed.bodies] = (
+        False  # the ego's own car is scored like any other, and it cannot see it
+    )
+    seen = np.zeros(len(places), bool)
+    x, y = np.array(places[:, :2].T)
+    for box in listed.boxes[sure]:
+        near = np.flatnonzero((np.abs(x - box[0]) < 3.5) & (np.abs(y - box[1]) < 3.5))
+        along, across = box_coordinates(places[near], box[None])
+        seen[near] |= ((np.abs(along) < 3) & (np.abs(across) < 1.5))[:, 0]
+    return seen
 
 
 def _digits(numbers: NDArray, width: int) -> NDArray:

@@ -1,14 +1,16 @@
 """The settings of each command. Hydra composes them from conf/, and these classes check them."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from airfusion_perception.alignment.settings import Corrections
 from airfusion_perception.common.devices import Precision
 from airfusion_perception.common.settings import Settings
 from airfusion_perception.data.dataset import DatasetSettings
 from airfusion_perception.data.index import MAX_AGENTS
-from airfusion_perception.evaluation.evaluator import OperatingPoint
+from airfusion_perception.evaluation.evaluator import OperatingPoint, ScoreAt
 from airfusion_perception.fusion.link import LinkSettings, Radio, SchemeName
 from airfusion_perception.fusion.schemes import find_scheme
 from airfusion_perception.geometry.grid import Range
@@ -103,6 +105,11 @@ class Pipeline(Output):
 
 class Inference(Pipeline):
     voxeliser: Literal["builtin", "spconv"] = "builtin"
+    correct: Corrections = Corrections()
+    score_at: ScoreAt = "capture"
+
+    def point(self) -> OperatingPoint:
+        return replace(super().point(), correct=self.correct, score_at=self.score_at)
 
 
 class Eval(Inference):

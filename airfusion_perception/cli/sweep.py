@@ -35,6 +35,8 @@ _VARIABLE = (
     "power_dbm",
     "link",
     "channel",
+    "correct",
+    "score_at",
     *(f"dataset.{name}" for name in HelperErrors.model_fields),
 )
 
@@ -70,7 +72,7 @@ def _points(call: Invocation, variant: str) -> list[OperatingPoint]:
         ) from None
     names = [split_override(override)[0] for override in overrides]
     for name in names:
-        if name not in _VARIABLE and not name.startswith(("link.", "channel.")):
+        if name not in _VARIABLE and not name.startswith(("link.", "channel.", "correct.")):
             raise InputError(
                 f"sweep.variants cannot change {name} within one pass. "
                 f"It can change: {', '.join(_VARIABLE)}."

@@ -2,24 +2,29 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 from numpy.typing import NDArray
 
+from airfusion_perception.alignment.helper import EARLIER_SCANS
+from airfusion_perception.alignment.settings import Corrections
 from airfusion_perception.common.errors import DamagedFileError
 from airfusion_perception.common.seeds import Seed, seed_of
 from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.frames import Frame
 from airfusion_perception.data.index import FrameKey
 from airfusion_perception.data.pillars import Pillars, Voxeliser, make_pillars, voxelise
+from airfusion_perception.evaluation.correcting import Answer, QueryPhase
 from airfusion_perception.evaluation.pipeline import Perception, perceive
 from airfusion_perception.evaluation.sensing import sense
-from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.link import Radio
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.radio.channel import Site
 
 View = tuple[HelperErrors, int | None]  # what the helpers' data depends on: errors, and their seed
+ScoreAt = Literal["capture", "delivery"]  # the truth when the ego scanned, or when the link is done
+_UNCORRECTED = Corrections()
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,8 @@ class OperatingPoint:
     errors: HelperErrors
     variant: str = ""
     truth_agents: int | None = None  # whose labels are the ground truth; by default `max_agents`
+    correct: Corrections = _UNCORRECTED
+    score_at: ScoreAt = "capture"
 
     @property
     def view(self) -> View:
@@ -55,7 +62,7 @@ class LoadedFrame:
 class FrameResult:
     """One frame at one operating point, beside its ground truth."""
 
-    frame: Frame
+    frame: Frame  # with the poses and clouds that its helpers sent from
     perception: Perception  # its detections keep to the range of the ground truth
     truth: NDArray  # boxes [N, 7]
     truth_dropped: int  # labelled boxes that are out of range
@@ -63,6 +70,18 @@ class FrameResult:
 
 def frame_seed(seed: int | None, key: FrameKey) -> Seed:
     return seed_of(seed, key.scenario, key.instant, key.ego)
+
+
+def idle_settings(
+    dataset: Dataset, keys: Sequence[FrameKey], points: Sequence[OperatingPoint]
+) -> list[str]:
+    """Warnings about `correct.*` and `score_at`, where they can act at none of the points."""
+    idle = [point.correct.idle() for point in points]
+    found = [warning for warning in idle[0] if all(warning in other for other in idle)]
+    stills = all(len(dataset.scenarios[key.scenario].timestamps) == 1 for key in keys)
+    if stills and any(point.score_at == "delivery" for point in points):
+        found.append("score_at=delivery cannot act: each scenario has one frame, so no car moves.")
+    return found
 
 
 @dataclass(frozen=True)
@@ -80,7 +99,8 @@ class Evaluator:
         config, views = self.model.config, {}
         skipped: dict[str, DamagedFileError] = {}
         for errors, seed in dict.fromkeys(point.view for point in points):
-            reading = self.dataset.read(key, frame_seed(seed, key), errors)
+            tracked = any(p.correct.delay for p in points if p.view == (errors, seed))
+            reading = self.dataset.read(key, frame_seed(seed, key), errors, EARLIER_SCANS * tracked)
             skipped |= {error.path: error for error in reading.skipped}
             if frame := reading.frame:
                 pillars = make_pillars(
@@ -92,28 +112,39 @@ class Evaluator:
     @torch.inference_mode()
     def run(self, loaded: LoadedFrame, points: Sequence[OperatingPoint]) -> Iterator[FrameResult]:
         """The frame's result at each point, in their order."""
-        range_m = self.dataset.settings.truth_range_m
-        sensed = {
-            view: replace(sense(self.model, *read, range_m), ever_occupied=self.ever_occupied)
-            for view, read in loaded.views.items()
-        }
+        sensed = {view: self._sense(*read, view[0]) for view, read in loaded.views.items()}
         without_radio: dict[object, FrameResult] = {}  # the same at every power and seed
         for point in points:
-            scheme, frame = point.radio.protocol, loaded.views[point.view][0]
-            same = point.view, point.max_agents, point.truth_agents, scheme
+            scheme = point.radio.protocol
+            same = point.view, point.max_agents, point.truth_agents, point.correct, scheme
             if scheme.family != "no radio":
-                yield self._run_point(frame, sensed[point.view], point)
+                yield self._run_point(sensed[point.view], point)
                 continue
             if same not in without_radio:
-                without_radio[same] = self._run_point(frame, sensed[point.view], point)
+                without_radio[same] = self._run_point(sensed[point.view], point)
             yield without_radio[same]
 
-    def _run_point(self, frame: Frame, agents: Agents, point: OperatingPoint) -> FrameResult:
-        labelled, frame = frame.first(point.agents_read), frame.first(point.max_agents)
-        site = Site(frame.positions(), labelled.vehicles()[1])
-        seed = frame_seed(point.seed, frame.key)
+    def _sense(self, frame: Frame, pillars: Pillars, errors: HelperErrors) -> QueryPhase:
+        settings = self.dataset.settings
+        agents = sense(self.model, frame, pillars, settings.truth_range_m)
+        agents = replace(agents, ever_occupied=self.ever_occupied)
+        return QueryPhase(self.model, self.voxeliser, settings, frame, agents, errors)
+
+    def _run_point(self, sensed: QueryPhase, point: OperatingPoint) -> FrameResult:
+        labelled, scheme = sensed.frame.first(point.agents_read), point.radio.protocol
+        site = Site(labelled.first(point.max_agents).positions(), labelled.vehicles()[1])
+        seed = frame_seed(point.seed, labelled.key)
         medium = point.radio.medium(site, seed, self.model.scores_voxels)
-        seen = perceive(self.model, agents.first(point.max_agents), point.radio, medium)
-        limits = self.dataset.settings.truth_range_m
+        answer = Answer(sensed.frame, sensed.agents)
+        if point.correct.active and scheme.sends != "nothing":
+            paid_on = None if scheme.family == "no radio" else medium
+            answer = sensed.play(point.correct, point.max_agents, paid_on)
+        seen = perceive(self.model, answer.agents.first(point.max_agents), point.radio, medium)
+        report = replace(seen.report, left_out=tuple(sorted(seen.report.left_out + answer.silent)))
+
+        if point.score_at == "delivery":
+            labelled = self.dataset.later(labelled, medium.ledger.total_ms)
+        frame, limits = answer.frame.first(point.max_agents), self.dataset.settings.truth_range_m
         found = seen.detections.take(frame.in_range(seen.detections.boxes, limits))
-        return FrameResult(frame, replace(seen, detections=found), *labelled.ground_truth(limits))
+        seen = replace(seen, detections=found, report=report)
+        return FrameResult(frame, seen, *labelled.ground_truth(limits))

@@ -20,6 +20,7 @@ from airfusion_perception.evaluation.evaluator import (
     FrameResult,
     LoadedFrame,
     OperatingPoint,
+    idle_settings,
 )
 from airfusion_perception.evaluation.journal import Entry, Journal
 from airfusion_perception.evaluation.metrics import Tally, make_record
@@ -55,7 +56,7 @@ class Run:
                 for name, value in dict.fromkeys(item for own in errors for item in own)
                 if value
             ]
-        return found
+        return found + idle_settings(self.evaluator.dataset, self.keys, self.points)
 
     def work(self, ranks: Ranks, workers: int) -> None:
         """Do this rank's share of the frames that are not in the journal. Waits for all ranks."""

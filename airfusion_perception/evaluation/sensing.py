@@ -16,7 +16,7 @@ from airfusion_perception.fusion.received import ReceivedFeatures
 from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.geometry.boxes import upright_boxes
 from airfusion_perception.geometry.detections import Detections
-from airfusion_perception.geometry.grid import Range
+from airfusion_perception.geometry.grid import Grid, Range
 from airfusion_perception.geometry.poses import pose_matrix
 from airfusion_perception.model.detector import Detector
 
@@ -47,11 +47,11 @@ def sense(model: Detector, frame: Frame, pillars: Pillars, range_m: Range) -> Ag
     return replace(model.agents(voxels), views=views)
 
 
-def detect_alone(model: Detector, own: Voxels) -> Detections:
-    """What one agent finds in its own voxels, with no help."""
+def detect_alone(model: Detector, own: Voxels, grid: Grid | None = None) -> Detections:
+    """What one agent finds in its own voxels, with no help. `grid` is that of a smaller map."""
     own = replace(own, agents=1, agent=np.zeros_like(own.agent))
     alone = ReceivedFeatures.exactly(own, own.none(), Pooling("count_mean"), agents=1)
-    return model.detect(model.receive(alone), model.config.grid)
+    return model.detect(model.receive(alone), grid or model.config.grid)
 
 
 def _detect_in_own_frame(model: Detector, agent: Agent) -> Detections:

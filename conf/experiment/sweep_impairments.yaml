@@ -1,13 +1,16 @@
 # @package _global_
-# AP against each impairment.
+# AP against each of the radio's impairments.
 defaults:
   - override /dataset: unseen
 
-frames: 90
+dataset:
+  simulation: {scenes: 40, frames_per_scene: 1}
 sweep:
   variants:
     - ""
     - scheme=ego_only
+    - scheme=feedback_only
+    - scheme=digital_sparse
     - channel.csi_error_db=-10
     - channel.csi_error_db=-5
     - channel.csi_error_db=0
@@ -21,16 +24,6 @@ sweep:
     - channel.speed_kmh=60
     - channel.speed_kmh=120
     - channel.speed_kmh=180
-    - dataset.pose_error_m=0.1
-    - dataset.pose_error_m=0.2
-    - dataset.pose_error_m=0.4
-    - dataset.pose_error_m=0.8
-    - dataset.heading_error_deg=0.5
-    - dataset.heading_error_deg=1
-    - dataset.heading_error_deg=2
-    - dataset.delay_ms=100
-    - dataset.delay_ms=200
-    - dataset.pose_error_m=0.4 scheme=late
     - channel=v2v power_dbm=23
     - channel=v2v power_dbm=23 channel.environment=urban_blocked
     - channel=tdl power_dbm=23

@@ -99,3 +99,18 @@ def test_the_two_agents_own_cars_are_landmarks():
     aligned = align_helper(agent, own, listed, POSE, usual(0.6, 0.6))
     assert aligned.to_ego == pytest.approx(HELPER_POSE, abs=0.08)
     assert len(own) == 3 and len(cars_of(replace(agent, roadside=True), *detected, body_m)) == 2
+
+
+@pytest.mark.filterwarnings("error")
+def test_any_mix_of_few_cars_ages_and_errors_gives_a_rigid_pose_and_finite_points():
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        own, listed, scans = (int(rng.choice(n)) for n in ([0, 1, 2, 5], [0, 1, 2, 16], 3))
+        age_ms, usual_error = rng.choice([-30, 0, 1, 500, 5000]), rng.choice([0, 0.5, 100], 2)
+        agent = helper(STREET[:own], [STREET[:own]] * scans, age_ms)
+        agent = replace(agent, cloud=agent.cloud[: rng.choice([0, 5000])])
+        cars = seen(STREET[:own], rng, rng.choice([0.01, 1])), seen(STREET[:listed], rng)
+        if aligned := align_helper(agent, *cars, BOTH, usual(*usual_error)):
+            assert np.isfinite(aligned.cloud).all() and aligned.cloud.dtype == np.float32
+            assert aligned.to_ego[:3, :3] @ aligned.to_ego[:3, :3].T == pytest.approx(np.eye(3))
+            assert aligned.to_ego[:3, 3] == pytest.approx(HELPER_POSE[:3, 3], abs=1.5)

@@ -1,0 +1,138 @@
+"""The query phase: the ego lists its cars, and the helpers put their data right by that list."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.alignment.cars import Cars
+from airfusion_perception.alignment.helper import align_helper, cars_of
+from airfusion_perception.alignment.query import QueryCode, seen_well
+from airfusion_perception.alignment.settings import Corrections
+from airfusion_perception.data.dataset import DatasetSettings, HelperErrors
+from airfusion_perception.data.frames import Frame
+from airfusion_perception.data.pillars import Voxeliser, make_pillars
+from airfusion_perception.evaluation.glance import glance
+from airfusion_perception.evaluation.sensing import sense
+from airfusion_perception.fusion.agents import Agents
+from airfusion_perception.fusion.medium import Medium
+from airfusion_perception.geometry.detections import Detections
+from airfusion_perception.model.detector import Detector
+
+_FEWEST_CARS = 6  # a helper that cannot hear so many in time is not waited for
+_LAST = 1e-3  # scales a priority to the end of its helper's queue
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A frame after the query: what the scheme is to send from, and who chose to stay silent."""
+
+    frame: Frame
+    agents: Agents
+    silent: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class QueryPhase:
+    """Plays the query for one reading of a frame, at any number of operating points."""
+
+    model: Detector
+    voxeliser: Voxeliser
+    dataset: DatasetSettings
+    frame: Frame
+    agents: Agents  # as sensed under the poses that the helpers believe in
+    errors: HelperErrors  # only their sizes, which helpers know
+    _seen: dict[int, Cars] = field(default_factory=dict)
+    _answers: dict[object, Answer] = field(default_factory=dict)
+
+    def play(self, correct: Corrections, agents: int, medium: Medium | None) -> Answer:
+        """Broadcast to the helpers among the first `agents`. With no medium the query is free."""
+        helpers = self.agents.first(agents).helpers
+        if not helpers:
+            return Answer(self.frame, self.agents)
+        code, own = QueryCode(self.model.config.grid.range_m), self._cars(0)
+        count, heard = len(own), helpers
+        if medium:
+            count, heard = _broadcast(medium, code, count, helpers, correct.query_share)
+        if (same := (correct, helpers, count, heard)) not in self._answers:
+            query = code.decode(code.encode(own.first(count)))
+            lists = {k: query.first(count if k in heard else 0) for k in helpers}
+            self._answers[same] = self._answer(correct, lists)
+        return self._answers[same]
+
+    def _cars(self, k: int) -> Cars:
+        if k not in self._seen:
+            found, body_m = glance(self.model, self.agents, k), self.dataset.body_m
+            self._seen[k] = cars_of(self.frame.agents[k], found.boxes, found.scores, body_m)
+        return self._seen[k]
+
+    def _answer(self, correct: Corrections, lists: dict[int, Cars]) -> Answer:
+        """Each helper acts on the list that reached it."""
+        before, after, silent = self.frame.agents, list(self.frame.agents), []
+        for k, listed in lists.items():
+            if correct.pose or (correct.delay and before[k].age_ms):
+                usual_error = correct.usual_error(self.errors)
+                aligned = align_helper(before[k], self._cars(k), listed, correct, usual_error)
+                after[k] = aligned or before[k]
+                silent += [] if aligned else [k]
+        frame, agents = replace(self.frame, agents=tuple(after)), self.agents
+        moved = [k for k in lists if after[k] is not before[k]]
+        if moved:
+            config = self.model.config
+            pillars = make_pillars(after, config.grid, config.max_points, self.voxeliser)
+            agents = sense(self.model, frame, pillars, self.dataset.truth_range_m)
+        helpers = tuple(k for k in lists if k not in silent)
+        agents = replace(agents, helpers=helpers, ever_occupied=self.agents.ever_occupied)
+        if correct.seen_cars != "send":
+            dropping = {"drop": helpers, "auto": moved, "last": ()}[correct.seen_cars]
+            agents = self._defer_seen(agents, lists, dropping, correct.seen_score)
+        return Answer(frame, agents, tuple(silent))
+
+    def _defer_seen(
+        self, agents: Agents, lists: dict[int, Cars], dropping: Sequence[int], score: float
+    ) -> Agents:
+        """Helpers send last what the ego sees well, and those in `dropping` not at all."""
+        voxels, views = agents.voxels, agents.views
+        assert views is not None
+
+        def boxes(k: int) -> Detections:
+            found = views.boxes(k)
+            if k not in lists:
+                return found
+            seen = seen_well(found.boxes, lists[k], score)
+            order = np.argsort(seen, kind="stable")
+            return found.take(np.flatnonzero(~seen) if k in dropping else order)
+
+        if voxels.score is not None and voxels.priority is not None:
+            seen: NDArray = np.zeros(len(voxels.cell), bool)
+            for k, listed in lists.items():
+                own = voxels.agent == k
+                seen[own] = seen_well(
+                    self.model.voxel_grid.centres(voxels.cell[own]), listed, score
+                )
+            voxels = replace(
+                voxels,
+                score=voxels.score * ~(seen & np.isin(voxels.agent, dropping)),
+                priority=np.where(seen, _LAST * voxels.priority, voxels.priority),
+            )
+        return replace(agents, voxels=voxels, views=replace(views, boxes=boxes))
+
+
+def _broadcast(
+    medium: Medium, code: QueryCode, cars: int, helpers: tuple[int, ...], share: float
+) -> tuple[int, tuple[int, ...]]:
+    """Send as many of the ego's `cars` as fit into `share` of the deadline, as far as it can tell.
+
+    Returns their number, and the helpers that have them.
+    """
+    symbols = share * medium.symbols_left("query")
+    rates = medium.expected_downlink("query", helpers)
+    room = {
+        k: min(code.cars_within(rates[k] * symbols), cars) for k in helpers if medium.mean_snr[k]
+    }
+    listeners = tuple(k for k in room if room[k] >= max(min(cars, _FEWEST_CARS), 1))
+    count = min((room[k] for k in listeners), default=0)
+    if count and medium.broadcast("query", code.bits(count), listeners):
+        return count, listeners
+    return 0, ()
