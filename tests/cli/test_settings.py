@@ -24,7 +24,8 @@ CONFIGS = sorted(
 def test_every_config_composes(group, name):
     command = name.partition("_")[0] if group == "experiment" else "train"
     command = command if command in BY_COMMAND else "eval"
-    root = ["dataset.root=x"] if any(real in name for real in ("opv2v", "v2x", "v2v4real")) else []
+    real = ("opv2v", "v2x", "v2v4real", "fcooper")
+    root = ["dataset.root=x"] if any(word in name for word in real) else []
     settings = Invocation(command, (f"{group}={name}", *root)).settings(BY_COMMAND[command])
     assert settings.parse(settings.plain()) == settings
 
