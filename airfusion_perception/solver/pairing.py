@@ -15,10 +15,12 @@ from airfusion_perception.common.settings import Plugin
 from airfusion_perception.solver.greedy import pair_greedily
 from airfusion_perception.solver.power import agent_loads
 from airfusion_perception.solver.refine import pair_refined
+from airfusion_perception.solver.subsets import find_subsets, pair_greedily_by_subset, swap_subsets
 
 METHODS = ("naive", "vanilla", "greedy", "refined", "optimal")
 NODE_BUDGET = 20_000_000
 _CHUNK = 16
+_NARROW = 64  # up to so many subcarriers, `refined` can afford to try every swap
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Pairing:
     subcarrier: NDArray  # int [..., V], distinct within a block
     objective: NDArray  # float [...], the heaviest agent's load, in the costs' unit
     proven: NDArray  # bool [...], whether the search showed that no pairing is better
+    balanced: bool = False  # whether the method evens out the agents' loads
 
 
 class PairingRule(Plugin):
@@ -77,11 +80,19 @@ def solve(
         chosen = np.empty((blocks, subcarriers), np.int64)
         if method == "optimal":
             _search_blocks(square, costs, int(min(node_budget, 2**62)), threads, chosen, proven)
+        elif subcarriers > _NARROW:
+            for b in range(blocks):
+                chosen[b] = _pair_wide(square[b], costs[b], method == "refined")
         else:
             _pair_blocks(square, costs, method == "refined", chosen)
         chosen = chosen[:, :voxels]
     objective = agent_loads(pattern, costs, chosen).max(axis=-1)
-    return Pairing(chosen.reshape(*batch, voxels), objective.reshape(batch), proven.reshape(batch))
+    return Pairing(
+        chosen.reshape(*batch, voxels),
+        objective.reshape(batch),
+        proven.reshape(batch),
+        balanced=method in ("refined", "optimal"),
+    )
 
 
 def _checked(sparsity: ArrayLike, cost: ArrayLike) -> tuple[NDArray, NDArray]:
@@ -130,6 +141,16 @@ def _pair_blocks(sparsity: NDArray, cost: NDArray, refined: bool, chosen: NDArra
         )
         for v in range(len(pairing)):
             chosen[b, v] = pairing[v]
+
+
+def _pair_wide(sparsity: NDArray, cost: NDArray, refined: bool) -> NDArray:
+    patterns, subset = find_subsets(sparsity)
+    chosen = pair_greedily_by_subset(patterns, subset, cost)
+    if not refined:
+        return chosen
+    if cost.max() == np.inf and agent_loads(sparsity, cost, chosen).max() == np.inf:
+        return pair_refined(sparsity, cost)  # it takes an assignment to get off dead subcarriers
+    return swap_subsets(patterns, subset, cost.T[:, None].copy(), chosen)
 
 
 def _search_blocks(
