@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import ClassVar, Literal
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from pydantic import Field
 
@@ -18,6 +19,7 @@ from airfusion_perception.fusion.received import ReceivedFeatures
 from airfusion_perception.fusion.report import Exchange
 from airfusion_perception.fusion.scheme import Family, FeatureScheme, rows_kept_by_ego, unheard
 from airfusion_perception.fusion.selection import best_that_fit
+from airfusion_perception.fusion.slot_timing import timing_for
 from airfusion_perception.fusion.superposition import Signal, block_symbols
 from airfusion_perception.fusion.timing import AirCompTiming
 from airfusion_perception.fusion.voxels import Voxels
@@ -74,6 +76,16 @@ class AirComp(FeatureScheme):
         cell = np.unique(admitted.cell)
         return cell, admitted.sparsity(cell)
 
+    def before_air(self, signal: Signal) -> Signal:
+        """What the senders make of their normalised features."""
+        return signal
+
+    def after_air(
+        self, summed: torch.Tensor, transmitters: NDArray, feature_snr: NDArray
+    ) -> tuple[torch.Tensor, NDArray]:
+        """What the ego makes of the sums [V, L] of so many `transmitters` [V], and their SNRs."""
+        return summed, feature_snr
+
     def check(self, channel: Channel, budget_ms: float | None) -> None:
         if self.spare_subcarriers >= channel.subcarriers:
             raise ValueError(
@@ -86,7 +98,7 @@ class AirComp(FeatureScheme):
         nothing = Exchange(self.deliver(agents, offered.none()), left_out=tuple(offered.senders()))
         if not len(offered.cell):
             return nothing
-        timing = AirCompTiming(
+        timing = timing_for(
             medium,
             self.possible_senders(agents),
             medium.channel.subcarriers - self.spare_subcarriers,
@@ -120,7 +132,7 @@ class AirComp(FeatureScheme):
             code = SumCode(sent, transmitters, pooling, agents.statistics)
         entries = np.flatnonzero(blocks.sparsity)
         entry = np.searchsorted(entries, sent.agent * len(cell) + slot)
-        signal = Signal(code.rows, code.offset, entry, len(entries), self.iq)
+        signal = self.before_air(Signal(code.rows, code.offset, entry, len(entries), self.iq))
         grant = allocate(
             blocks, interval, timing.block_voxels, signal, medium, self.pair, self.power_control
         )
@@ -132,6 +144,7 @@ class AirComp(FeatureScheme):
         feature_snr = (
             expected_snr(grant, medium, self.iq) if self.snr_aware else np.full(len(cell), np.inf)
         )
+        summed, feature_snr = self.after_air(summed, transmitters, feature_snr)
         total = code.decode(summed, count, feature_snr)
         if not grant.snr.all():  # a dead subcarrier silences its block
             total = total * sent.on_device(grant.snr[grant.block, None] > 0)

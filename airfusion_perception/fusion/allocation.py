@@ -10,10 +10,14 @@ from airfusion_perception.fusion.grant import Blocks, Grant
 from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.fusion.superposition import Signal, feature_snr
 from airfusion_perception.radio import control
+from airfusion_perception.radio.carrier import combined
+from airfusion_perception.radio.channel import inversion_cost
 from airfusion_perception.solver import Pairing
 from airfusion_perception.solver.power import common_snr
 
 PowerControl = Literal["nominal", "variance", "peak"]
+_HEADROOM = 1.25  # over a guessed load, since the features' power differs from symbol to symbol
+_DEEP_FADE, _USUAL_FADE = 0.1, 0.5  # of a mean gain: for setting the SNR, and for judging it
 
 
 def allocate(
@@ -28,26 +32,52 @@ def allocate(
     """The subcarriers and the SNR of blocks that go in the coherence intervals `interval` [B].
 
     The ego pairs by its own estimates. Each sender works its load out from its own, and the
-    heaviest sets the block's SNR (Lemma 1).
+    heaviest sets the block's SNR (Lemma 1). In slots a report would take too long, so there the
+    ego guesses the loads.
     """
 
     def as_sent(level: NDArray, up: bool) -> NDArray:
         return control.round_level(level, up) if medium.control_on_air else level
 
-    cost = weighted = medium.ego_costs(interval)
+    cost, variance = medium.ego_costs(interval), np.ones(medium.agents)
     energy = np.ones((signal.entries, 1))  # the paper takes every symbol to have unit power
+    agent = np.nonzero(blocks.sparsity)[0]
     if power_control != "nominal":
         energy = signal.energy(each_symbol=power_control == "peak")
-        agent, voxels = np.nonzero(blocks.sparsity)[0], blocks.sparsity.sum(axis=1).clip(1)
+        voxels = blocks.sparsity.sum(axis=1).clip(1)
         variance = np.bincount(agent, energy.mean(axis=1), medium.agents) / voxels
-        weighted = cost * as_sent(variance.clip(1e-30), up=True)[:, None]
-    subcarrier, proven, solver_ms = blocks.pair(weighted, block_voxels, pair)
-    loads = as_sent(blocks.loads(medium.helper_costs(interval), subcarrier, energy), up=True)
+        variance = as_sent(variance.clip(1e-30), up=True)
+    gains = weighted = combiner = None
+    if medium.channel.antennas > 1:
+        gains = medium.ego_gains(interval)
+        weighted = gains / np.sqrt(variance)[:, None]
+    subcarrier, proven, solver_ms = blocks.pair(
+        cost * variance[:, None], block_voxels, pair, weighted
+    )
+    if gains is not None and weighted is not None:
+        combiner = blocks.combiners(weighted, subcarrier)
+        in_use = combiner.any(axis=1, keepdims=True)
+        cost = np.where(in_use, inversion_cost(combined(gains, combiner), 1), cost)
+
+    if guessed := bool(medium.channel.slots):
+        feared = medium.costs_when_sent(interval, cost, _DEEP_FADE)
+        loads = _HEADROOM * blocks.loads(feared, subcarrier, variance[agent, None])
+    else:
+        reported = blocks.loads(medium.helper_costs(interval, combiner), subcarrier, energy)
+        loads = as_sent(reported, up=True)
     snr = as_sent(common_snr(medium.power_mw, loads.max(axis=1)), up=False)
-    return Grant(blocks.sparsity, blocks.block, subcarrier, interval, snr, cost, proven, solver_ms)
+    where = blocks.sparsity, blocks.block, subcarrier, interval
+    return Grant(*where, snr, cost, proven, solver_ms, combiner, guessed)
 
 
 def expected_snr(grant: Grant, medium: Medium, iq: bool) -> NDArray:
-    """What the ego expects of one sender's feature on each voxel [V], with inversion errors."""
-    inversion = (medium.inversion_error(grant.interval)[grant.block] * grant.sparsity.T).sum(axis=1)
-    return 1 / (1 / feature_snr(grant, iq).clip(1e-30) + inversion)
+    """What the ego expects of one sender's feature on each voxel [V], with the senders' errors."""
+    error = medium.inversion_error(grant.interval)[grant.block]
+    if grant.capped or grant.combiner is not None:  # the gains may be far from their mean
+        cost = grant.cost
+        cost = medium.costs_when_sent(grant.interval, cost, _USUAL_FADE) if grant.capped else cost
+        depth = cost[grant.block, :, grant.subcarrier].clip(max=1e100) * medium.mean_snr
+        # A strong gain is no help against ageing, since it turns as fast as any other.
+        error = error * (depth / medium.power_mw).clip(min=float(grant.capped))
+    error = error + medium.transmitter_error(len(grant.snr))[grant.block, None]
+    return 1 / (1 / feature_snr(grant, iq).clip(1e-30) + (error * grant.sparsity.T).sum(axis=1))

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.solver import Pairing
+from airfusion_perception.solver.combining import combiners, pair_with_combiners
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,16 @@ class Blocks:
         return Blocks(self.sparsity[:, keep], self.patterns, *per_voxel)
 
     def pair(
-        self, cost: NDArray, block_voxels: int, solve: Callable[[NDArray, NDArray], Pairing]
+        self,
+        cost: NDArray,
+        block_voxels: int,
+        solve: Callable[[NDArray, NDArray], Pairing],
+        gains: NDArray | None = None,
     ) -> tuple[NDArray, NDArray, float]:
         """Solve every block under `cost` [B, K, M].
+
+        With `gains` [B, N, K, M] at several antennas, a method that evens out the loads goes on
+        under the costs that each subset's combiner leaves. Nothing is then proven.
 
         Returns each voxel's subcarrier [V], each block's proof [B], and the milliseconds taken.
         """
@@ -60,13 +68,23 @@ class Blocks:
         blocked[self.block, :, self.place] = self.sparsity.T
         started = time.perf_counter()
         pairing = solve(blocked, cost)
+        chosen, proven = pairing.subcarrier, pairing.proven & (gains is None)
+        if gains is not None and pairing.balanced:
+            chosen = np.array(list(map(pair_with_combiners, gains, blocked, chosen)))
         solver_ms = 1e3 * (time.perf_counter() - started)
         # Lemma 2: the voxels of a subset can take its subcarriers in any order. In ascending
         # order, the grant only has to say which subset each subcarrier serves.
         group = self.block * len(self.patterns) + self.subset
-        subcarrier = pairing.subcarrier[self.block, self.place]
+        subcarrier = chosen[self.block, self.place]
         subcarrier[np.argsort(group, kind="stable")] = subcarrier[np.lexsort((subcarrier, group))]
-        return subcarrier, pairing.proven, solver_ms
+        return subcarrier, proven, solver_ms
+
+    def combiners(self, gains: NDArray, subcarrier: NDArray) -> NDArray:
+        """The ego's weights [B, N, M] for `gains` [B, N, K, M]. They are 0 where no voxel goes."""
+        weights = np.zeros(gains.shape[:2] + gains.shape[3:], complex)
+        paired = gains[self.block, :, :, subcarrier].swapaxes(1, 2)
+        weights[self.block, :, subcarrier] = combiners(paired, self.sparsity.T)
+        return weights
 
     def loads(self, cost: NDArray, subcarrier: NDArray, energy: NDArray) -> NDArray:
         """Lemma 1: the power in mW that each sender needs in each block for an SNR of 1, [B, K].
@@ -96,3 +114,5 @@ class Grant:
     cost: NDArray  # [B, K, M], N0 / |h|^2 in mW as the ego knows it
     proven: NDArray  # bool [B]; empty unless the solver searched for a proof
     solver_ms: float
+    combiner: NDArray | None = None  # [B, N, M], the weights w of several antennas; h is then w^H h
+    capped: bool = False  # the SNR rests on the ego's guess, so each sender caps its own power

@@ -21,6 +21,7 @@ from airfusion_perception.fusion.statistics import GuardedStatistics
 from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.radio.channel import Channel, Site
 from airfusion_perception.radio.flat import Awgn, Rayleigh, Rician
+from airfusion_perception.radio.sidelink import Sidelink
 from airfusion_perception.radio.tdl import Tdl
 from airfusion_perception.radio.v2v import V2v
 
@@ -30,6 +31,7 @@ _CHANNELS: dict[str, Channel] = {
     "awgn": Awgn(),
     "tdl": Tdl(),
     "v2v": V2v(),
+    "sidelink": Sidelink(),
 }
 _LINKS = {"paper": PAPER_LINK, "fast": LinkSettings()}
 
@@ -45,7 +47,7 @@ class AirFusion(nn.Module):
         power_dbm: each agent's budget per OFDM symbol.
         scheme: any `scheme` of the commands but `late` and `early`.
         pooling: `mean`, `count_mean`, `max`, `sqrt`, `geometric` or `weighted`.
-        channel: `rician`, `rayleigh`, `awgn`, `tdl`, `v2v`, or a `Channel`.
+        channel: `rician`, `rayleigh`, `awgn`, `tdl`, `v2v`, `sidelink`, or a `Channel`.
         link: `paper`, the ideal link, or `fast`, on which control and pilots cross the channel.
         seed: makes every call draw the same channels and noise. With None they follow
             `torch.manual_seed`.
@@ -109,7 +111,7 @@ class AirFusion(nn.Module):
     ) -> torch.Tensor:
         """[sum(record_len), C, H, W], each frame's ego first -> [len(record_len), C, H, W].
 
-        `positions` [sum(record_len), 3] are the antennas in metres. Only `v2v` needs them.
+        `positions` [sum(record_len), 3] are the antennas in metres. `v2v` and `sidelink` need them.
 
         `scores` [sum(record_len), H, W] say from 0 to 1 how likely each cell holds an object.
         With them a helper sends only the cells that reach `threshold`, and the best first if
@@ -165,7 +167,7 @@ class AirFusion(nn.Module):
                 f"that add up to the {len(features)} maps."
             )
         if positions is None and isinstance(self.radio.channel, V2v):
-            raise InputError("channel=v2v needs the antennas: pass positions [N, 3].")
+            raise InputError("This channel needs the antennas: pass positions [N, 3].")
         if positions is not None and positions.shape != (len(features), 3):
             raise InputError(
                 f"positions has to be [{len(features)}, 3], not {list(positions.shape)}."

@@ -11,7 +11,6 @@ from airfusion_perception.fusion.scheme import Scheme
 from airfusion_perception.fusion.schemes import BUILT_IN, PLUGGED_IN, find_scheme
 from airfusion_perception.radio.channel import Channel, Decibels, Site
 from airfusion_perception.radio.drawn import DrawnChannel
-from airfusion_perception.radio.impairments import IMPAIRMENTS
 from airfusion_perception.radio.messages import MediumSettings
 
 AUTO_DEADLINE_MS = 10.0
@@ -131,4 +130,4 @@ class Radio(Settings):
             return group == "power_dbm" or (group in ("link", "channel") and bool(name))
         if setting == "link.pilot_repeats":
             return self.link.channel_knowledge == "perfect"
-        return group == "channel" and name in IMPAIRMENTS and scheme.family != "over the air"
+        return group == "channel" and self.channel.ignores(name, scheme.family == "over the air")

@@ -70,7 +70,10 @@ class Signal:
         return modulate(x, self.iq).cpu().numpy()[self._row_of_entry()]
 
     def summed(self, grant: Grant, gain: NDArray | None = None) -> torch.Tensor:
-        """The sum of x on each voxel [V, L], with each entry's symbols times its complex `gain`."""
+        """The sum of x on each voxel [V, L], with each entry's symbols times its complex `gain`.
+
+        That is [entries, 1], or [entries, S] if it changes from symbol to symbol.
+        """
         voxel, device = np.nonzero(grant.sparsity)[1], self.rows.device
         slot, width = torch.as_tensor(voxel[self.entry], device=device), self.rows.shape[1]
         if gain is None:
@@ -78,12 +81,11 @@ class Signal:
                 self.rows
             )
             return (-self.offset * senders).repeat(1, width).index_add_(0, slot, self.rows)
-        per_voxel = np.zeros(len(grant.block), complex)
-        np.add.at(per_voxel, voxel, gain)
+        per_voxel = np.zeros((len(grant.block), gain.shape[1]), complex)
+        for total_gain, each in zip(per_voxel.T, gain.T, strict=True):
+            np.add.at(total_gain, voxel, each)
         total, rows = (
-            demodulate(
-                x * torch.as_tensor(g[:, None], dtype=x.dtype, device=device), self.iq, width
-            )
+            demodulate(x * torch.as_tensor(g, dtype=x.dtype, device=device), self.iq, width)
             for x, g in (
                 (modulate(-self.offset * self.rows.new_ones(1, width), self.iq), per_voxel),
                 (modulate(self.rows, self.iq), gain[self.entry]),
@@ -118,7 +120,7 @@ def send_symbols(
     """The plain path: precode, multiply by h, add, add noise, scale back.
 
     Args:
-        estimate, true: complex [entries], the gain that each entry inverts and the one it meets.
+        estimate, true: complex [entries, 1 or S], the gain that is inverted and the one that acts.
 
     Returns:
         The estimated sum of symbols [V, S], and each agent's power in mW on each OFDM symbol
@@ -126,11 +128,11 @@ def send_symbols(
     """
     agent, voxel = np.nonzero(grant.sparsity)
     amplitude = np.sqrt(noise_mw * grant.snr[grant.block])
-    precoder = amplitude[voxel] / np.where(estimate == 0, 1, estimate)
-    sent = precoder[:, None] * signal.symbols()
+    precoder = amplitude[voxel, None] / np.where(estimate == 0, 1, estimate)
+    sent = precoder * signal.symbols()
     power_mw = np.zeros((len(grant.snr), len(grant.sparsity), sent.shape[1]))
     np.add.at(power_mw, (grant.block[voxel], agent), np.abs(sent) ** 2)
     noise = complex_normal(seed.rng("noise"), (len(amplitude), sent.shape[1]))
     received = np.sqrt(noise_mw) * noise
-    np.add.at(received, voxel, true[:, None] * sent)
+    np.add.at(received, voxel, true * sent)
     return received / np.where(amplitude > 0, amplitude, np.inf)[:, None], power_mw

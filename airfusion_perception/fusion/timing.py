@@ -13,7 +13,7 @@ from airfusion_perception.radio.channel import from_db
 
 _WANTED_PILOT_SNR = from_db(20)  # the inversion error is about one over this
 _MOST_PILOTS = 0.1  # in one direction, as a share of the interval or of the deadline
-_SENDERS_PER_VOXEL = 1.15  # how much several helpers expect their lists to overlap
+SENDERS_PER_VOXEL = 1.15  # how much several helpers expect their lists to overlap
 _MESSAGES_PER_INTERVAL = 3  # the pairing, the loads and the SNRs each end on a whole symbol
 
 
@@ -59,6 +59,14 @@ class AirCompTiming:
         wanted = _WANTED_PILOT_SNR / self._medium.pilot_snr[senders].min().clip(1e-30)
         return max(math.ceil(min(wanted, _MOST_PILOTS * self._span)), 1)
 
+    def beam_repeats(self, senders: list[int]) -> int:
+        """With several antennas each block has pilots of its own, at most half as long as it."""
+        antennas = self._medium.channel.antennas
+        if antennas == 1:
+            return 0
+        wanted = 1 if self._medium.knows_channel else self.pilot_repeats(senders) / antennas
+        return math.ceil(min(wanted, self.block_symbols / 2))
+
     def has_time_for(self, agent: int, cells: NDArray) -> bool:
         """Whether a helper should list these ascending cells, if all others do as it does."""
         if len(cells) > self._share:
@@ -66,7 +74,7 @@ class AirCompTiming:
         if self._at_start == math.inf:
             return True
         senders = len(self._senders)
-        voxels = len(cells) * max(senders / _SENDERS_PER_VOXEL, 1)
+        voxels = len(cells) * max(senders / SENDERS_PER_VOXEL, 1)
         feedback = (control.cell_list_bits(cells) + control.LEVEL_BITS) / self._uplink[agent]
         grant = 2 * control.HEADER_BITS / self._downlink[agent]
         blocks = max(voxels / self.block_voxels, 1)
@@ -91,7 +99,8 @@ class AirCompTiming:
         control_time = down + (up.max(axis=1) if medium.control_on_air else up.mean(axis=1))
         # The paper's control channel lies beside the band, and takes nothing of an interval.
         on_air = np.r_[0, np.cumsum(self.block_symbols + control_time * medium.control_on_air)]
-        in_all = np.r_[0, np.cumsum(self.block_symbols + control_time)]
+        beams = self.beam_repeats(senders)
+        in_all = np.r_[0, np.cumsum(self.block_symbols + control_time + beams)]
         if medium.control_on_air and control_time[0] > medium.channel.coherence_symbols:
             return np.array(intervals)  # the channel would change before its grant is through
         if not medium.broadcast("grant", frame_bits, senders):
@@ -111,6 +120,7 @@ class AirCompTiming:
             with medium.holding_interval():
                 if not (
                     medium.broadcast("grant", pairing_bits[first:last].sum(), senders)
+                    and medium.send_beam_pilots(last - first, beams)
                     and (not loads.any() or (medium.send("feedback", loads) >= loads).all())
                     and medium.broadcast("grant", (last - first) * control.LEVEL_BITS, senders)
                 ):
@@ -128,4 +138,5 @@ class AirCompTiming:
         """A block with its control, if so many senders have links like the worst of `links`."""
         grant = self.block_voxels * self._grant_bits_per_voxel(senders) + control.LEVEL_BITS
         loads = self._load_bits / self._uplink[links].min()
-        return self.block_symbols + grant / self._downlink[links].min() + loads
+        beams = self.beam_repeats(links)
+        return self.block_symbols + grant / self._downlink[links].min() + loads + beams

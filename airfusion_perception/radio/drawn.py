@@ -1,6 +1,7 @@
 """One frame's channel, drawn apart from its use, so that every scheme meets the same one."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Self
 
@@ -21,15 +22,17 @@ class DrawnChannel:
             ones as they were. A test can hand in gains of its own here.
 
     Attributes:
-        gains: complex [intervals, K, M], the true amplitudes h. `extend` makes the arrays longer.
+        gains: complex [intervals, N, K, M], the true amplitudes h at the ego's N antennas.
+            `extend` makes the arrays longer.
         sounded: what pilots without noise would show: h with `channel.csi_error_db`.
         acting: what multiplies an analogue symbol: h after ageing, phase and timing errors.
-        pilot_noise: CN(0, 1) [intervals, 2, K, M], at the ego and at the helpers.
+        pilot_noise: CN(0, 1) [intervals, 2, N, K, M], at the ego and at the helpers.
+        rays: of a channel with slots, whose carrier uses them in place of these arrays.
     """
 
     def __init__(self, channel: Channel, seed: Seed, draw: Callable[[int], ChannelState]) -> None:
         self.channel, self.seed, self._draw = channel, seed, draw
-        self._fill(4)
+        self._fill(1 if channel.slots else 4)
 
     @classmethod
     def at(cls, site: Site, channel: Channel, seed: Seed) -> Self:
@@ -41,8 +44,10 @@ class DrawnChannel:
 
     def _fill(self, intervals: int) -> None:
         state = self._draw(intervals)
-        self.gains, self.path_gain, self.noise_mw = state.gains, state.path_gain, state.noise_mw
-        self.sounded, self.acting = impair(self.channel, state, self.seed)
+        self.gains = state.gains[:, None] if state.array is None else state.array
+        self.path_gain, self.noise_mw, self.rays = state.path_gain, state.noise_mw, state.rays
+        at_all_antennas = replace(state, gains=self.gains)
+        self.sounded, self.acting = impair(self.channel, at_all_antennas, self.seed)
         self._pilot_noise: NDArray | None = None
 
     @property

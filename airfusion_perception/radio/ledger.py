@@ -25,15 +25,15 @@ class Transmission:
 
 @dataclass(frozen=True)
 class Ledger:
-    """Every figure of cost is read from here. A symbol lasts one over the subcarrier spacing."""
+    """Every figure of cost is read from here."""
 
-    spacing_khz: float
+    symbols_per_ms: float
     transmissions: list[Transmission] = field(default_factory=list)
 
     def time_ms(self, *phases: Phase) -> float:
         """The time of the phases named."""
         symbols = sum(t.symbols * t.repeats for t in self.transmissions if t.phase in phases)
-        return round(symbols, 7) / self.spacing_khz  # parts of a symbol add up to a whole one
+        return round(symbols, 7) / self.symbols_per_ms  # parts of a symbol add up to a whole one
 
     def bits(self, *phases: Phase) -> float:
         """The bits of the phases named, of all agents together."""
@@ -62,4 +62,4 @@ class Ledger:
     def energy_mj(self) -> float:
         """What all agents radiated, the ego too."""
         energy = np.sum([t.energy * t.repeats for t in self.transmissions])
-        return float(energy) / self.spacing_khz / 1e3
+        return float(energy) / self.symbols_per_ms / 1e3

@@ -71,11 +71,14 @@ class Pilots:
         return np.array([self._heard[number][end] for number in interval.tolist()])
 
     def estimate(self, interval: int | NDArray, end: int) -> NDArray:
-        """One end's linear minimum-mean-square estimate of the gains, [..., K, M]."""
+        """One end's linear minimum-mean-square estimate of the gains, [..., N, K, M].
+
+        A helper's holds for the first antenna, from which the ego sends.
+        """
         drawn = self._drawn
         drawn.extend(int(np.max(interval)) + 1)
         if self.perfect:
             return drawn.sounded[interval]
-        accuracy = self.accuracy(self.heard(interval, end))[..., None]
+        accuracy = self.accuracy(self.heard(interval, end))[..., None, :, None]
         deviation = np.sqrt(accuracy * (1 - accuracy) * drawn.path_gain[:, None])
         return accuracy * drawn.sounded[interval] + deviation * drawn.pilot_noise[interval, end]

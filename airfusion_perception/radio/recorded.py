@@ -26,13 +26,14 @@ class Recorded(Channel):
 
     Seven axes are those of Sionna's frequency responses: [batch, receivers, their antennas,
     transmitters, their antennas, OFDM symbols, subcarriers]. The transmitters are the helpers, and
-    each symbol of each batch is a draw. The first receiver and the first antennas are used.
+    each symbol of each batch is a draw. The first receiver is used, with as many of its
+    antennas as `antennas` says, and each transmitter's first antenna.
     """
 
     path: str
     noise_dbm: Decibels = _DEFAULT_NOISE_DBM
     path_gain_db: Decibels = 0.0  # on top of the file's gains
-    _gains: Any = PrivateAttr()  # [batch, symbols, helpers, subcarriers]
+    _gains: Any = PrivateAttr()  # [batch, symbols, antennas, helpers, subcarriers]
     _power: Any = PrivateAttr()
     _shape: tuple[int, ...] = PrivateAttr()
 
@@ -48,16 +49,22 @@ class Recorded(Channel):
                 f"{name} holds {stored.dtype} {stored.shape}, and it is not clear which axis has "
                 f"the helpers. It has to hold real or complex gains {_SHAPES}."
             )
-        if gains.shape[3] != self.subcarriers:
+        if gains.shape[2] < self.antennas:
+            raise InputError(
+                f"{name} has gains for {gains.shape[2]} receive antenna(s), and channel.antennas "
+                f"is {self.antennas}. Several antennas are read from axis 2 of Sionna's seven."
+            )
+        gains = gains[:, :, : self.antennas]
+        if gains.shape[4] != self.subcarriers:
             taps = " If these are Sionna's path gains, pass them through cir_to_ofdm_channel first."
             raise InputError(
-                f"{name} has {gains.shape[3]} subcarriers. "
-                f"Set channel.subcarriers={gains.shape[3]}.{taps if stored.ndim == 7 else ''}"
+                f"{name} has {gains.shape[4]} subcarriers. "
+                f"Set channel.subcarriers={gains.shape[4]}.{taps if stored.ndim == 7 else ''}"
             )
-        energy, lowest, highest = np.zeros(gains.shape[2]), np.inf, -np.inf
+        energy, lowest, highest = np.zeros(gains.shape[3]), np.inf, -np.inf
         for part in np.array_split(gains, min(1 + gains.size // 2**22, len(gains))):
             with np.errstate(over="ignore"):
-                energy += (np.abs(part).astype(float) ** 2).sum(axis=(0, 1, 3))
+                energy += (np.abs(part).astype(float) ** 2).sum(axis=(0, 1, 2, 4))
             lowest, highest = min(lowest, part.real.min()), max(highest, part.real.max())
         if not np.isfinite(energy).all():
             raise InputError(
@@ -69,7 +76,7 @@ class Recorded(Channel):
                 "dB. Save amplitudes: 10 ** (dB / 20)."
             )
         self._gains, self._shape = gains, stored.shape
-        self._power = energy / (gains.size // gains.shape[2])
+        self._power = energy / (gains.size // gains.shape[3])
 
     def warnings(self) -> list[str]:
         """What in the file was left out or may be misread, and gains that do not fit the noise."""
@@ -79,9 +86,12 @@ class Recorded(Channel):
     def _axes_warning(self) -> str | None:
         shape, helpers = self._shape, len(self._power)
         if len(shape) == 7:
-            counts = {"receivers": 1, "receive antennas": 2, "transmit antennas": 4}
+            counts = {"receivers": 1, "transmit antennas": 4}
             spare = [f"{shape[axis]} {what}" for what, axis in counts.items() if shape[axis] > 1]
-            return f"has {' and '.join(spare)}. Only the first of them is used." if spare else None
+            found = [f"has {' and '.join(spare)}. Only the first of them is used."] if spare else []
+            if shape[2] > self.antennas:
+                found.append(f"has {shape[2]} receive antennas. Set channel.antennas to use all.")
+            return " It ".join(found) or None
         if helpers in _SLOT_SYMBOLS or (len(shape) > 3 and helpers > 1):
             return (
                 f"has the shape {shape}, and its axis of {helpers} is read as the helpers. If that "
@@ -123,9 +133,12 @@ class Recorded(Channel):
         return np.arange(agents) - 1
 
     def fading(self, rng: np.random.Generator, intervals: int, agents: int) -> NDArray:
-        columns, (batches, symbols) = self._columns(agents), self._gains.shape[:2]
+        return self.array_fading(rng, intervals, np.zeros(agents))[:, 0]
+
+    def array_fading(self, rng: np.random.Generator, intervals: int, bearings: NDArray) -> NDArray:
+        columns, (batches, symbols) = self._columns(len(bearings)), self._gains.shape[:2]
         batch, symbol = np.divmod(rng.integers(batches * symbols, size=intervals), symbols)
-        drawn = self._gains[batch, symbol][:, columns]
+        drawn = self._gains[batch, symbol][:, :, columns]
         return drawn.astype(complex) / np.sqrt(self._power[columns, None].clip(1e-300))
 
     def path_gain(self, rng: np.random.Generator, site: Site) -> NDArray:
@@ -136,14 +149,14 @@ class Recorded(Channel):
 
 
 def _by_draw_and_helper(stored: NDArray) -> NDArray | None:
-    """A view [batch, symbols, helpers, subcarriers], or None if the axes cannot be told."""
+    """A view [batch, symbols, antennas, helpers, subcarriers], or None if axes are unclear."""
     if stored.size == 0:
         return None
     if stored.ndim == 7:
-        return stored[:, 0, 0, :, 0].transpose(0, 2, 1, 3)
+        return stored[:, 0, :, :, 0].transpose(0, 3, 1, 2, 4)
     if stored.ndim > 3 and stored.shape[-2] in _SLOT_SYMBOLS:
         return None
     while stored.ndim > 3 and 1 in stored.shape[1:-1]:
         stored = stored.squeeze(1 + stored.shape[1:-1].index(1))
     stored = stored[None] if stored.ndim == 2 else stored
-    return stored[:, None] if stored.ndim == 3 else None
+    return stored[:, None, None] if stored.ndim == 3 else None

@@ -59,7 +59,19 @@ def symbol_rates(owner: NDArray, snr: NDArray, mean_snr: NDArray, accuracy: NDAr
     return np.bincount(k, bits, len(snr))
 
 
-def expected_rates(mean_snr: NDArray, accuracy: NDArray, subcarriers: float) -> NDArray:
-    """Bits per OFDM symbol on so many subcarriers, as judged before the fading is known."""
-    shared = np.maximum(subcarriers, 1)
-    return subcarriers * shannon_bits(_FADING_LOSS * mean_snr, mean_snr, accuracy, shared)
+def expected_rates(
+    mean_snr: NDArray, accuracy: NDArray, subcarriers: float, antennas: int = 1, layers: int = 1
+) -> NDArray:
+    """Bits per OFDM symbol on so many subcarriers, as judged before the fading is known.
+
+    Each of the other `layers` on the same subcarriers takes one antenna's gain away.
+    """
+    shared, gain = np.maximum(subcarriers, 1), antennas - layers + _FADING_LOSS
+    return subcarriers * shannon_bits(gain * mean_snr, layers * mean_snr, accuracy, shared)
+
+
+def in_turn(senders: list[int], layers: int, subcarriers: int) -> NDArray:
+    """The owners [layers, M] when groups of so many senders take the subcarriers in turn."""
+    groups = -(-len(senders) // layers)
+    table = np.array(senders + [IDLE] * (groups * layers - len(senders))).reshape(layers, groups)
+    return table[:, np.arange(subcarriers) % groups]

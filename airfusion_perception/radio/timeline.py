@@ -20,12 +20,12 @@ class Timeline:
     def __init__(
         self, channel: Channel, deadline_ms: float | None, budget_ms: float | None
     ) -> None:
-        self.ledger = Ledger(channel.spacing_khz)
+        self.ledger = Ledger(channel.symbols_per_ms)
         self.interval = 0
         self.used = 0.0  # symbols of the present interval
         self._coherence = channel.coherence_symbols
         self._deadline, self._budget = (
-            _whole_symbols(ms, channel.spacing_khz) for ms in (deadline_ms, budget_ms)
+            _whole_symbols(ms, channel.symbols_per_ms) for ms in (deadline_ms, budget_ms)
         )
         self._on_air = self._beside = self._data = 0.0
         self._held = False
@@ -69,6 +69,12 @@ class Timeline:
         if transmission.phase != "pilots":
             self.used += symbols
 
+    def spend_beside(self, transmission: Transmission) -> bool:
+        """Book what takes time and none of the band. False if that would pass the deadline."""
+        if fits := transmission.symbols <= self.left(transmission.phase):
+            self.spend(transmission, on_air=False)
+        return fits
+
     def repeat(self, first: int, times: float, beside: tuple[Phase, ...]) -> None:
         """Book all from transmission `first` on, `times` more. Phases `beside` are not on air."""
         used = self.used
@@ -77,8 +83,8 @@ class Timeline:
         self.used = used
 
 
-def _whole_symbols(time_ms: float | None, spacing_khz: float) -> float:
+def _whole_symbols(time_ms: float | None, symbols_per_ms: float) -> float:
     if time_ms is None:
         return math.inf
-    symbols = round(time_ms * spacing_khz)
-    return symbols - (symbols / spacing_khz > time_ms)
+    symbols = round(time_ms * symbols_per_ms)
+    return symbols - (symbols / symbols_per_ms > time_ms)

@@ -40,18 +40,31 @@ class V2v(Channel):
         return from_db(THERMAL_DBM_PER_HZ + self.noise_figure_db) * self.spacing_khz * 1e3
 
     def path_gain(self, rng: np.random.Generator, site: Site) -> NDArray:
-        antennas = site.antennas - [0, 0, self.antenna_drop_m]
-        decades = np.log10(np.linalg.norm(antennas - antennas[0], axis=1).clip(NEAREST_M))
+        decades = np.log10(self.distances_m(site.antennas).clip(NEAREST_M))
         base, per_distance, per_frequency, spread = _PATH_LOSS_DB[self.environment]
         loss_db = base + per_distance * decades + per_frequency * np.log10(self.carrier_ghz)
-        shadow, blocked = rng.standard_normal((len(antennas), 2)).T
+        shadow, blocked = rng.standard_normal((len(decades), 2)).T
         loss_db += self.shadowing * spread * shadow
-        if self.blockage and self.environment != "urban_blocked":
-            top = _tallest_blocker(antennas, site.vehicles)
-            below = (antennas[:, 2] < top).astype(int) + (antennas[0, 2] < top)
-            mean = np.where(below == 2, 9, 5) + np.maximum(15 * decades - 41, 0)
-            loss_db += (below > 0) * np.maximum(mean + np.where(below == 2, 4.5, 4) * blocked, 0)
+        below = self.antennas_below_a_roof(site)
+        mean = np.where(below == 2, 9, 5) + np.maximum(15 * decades - 41, 0)
+        loss_db += (below > 0) * np.maximum(mean + np.where(below == 2, 4.5, 4) * blocked, 0)
         return from_db(-loss_db)
+
+    def distances_m(self, antennas: NDArray) -> NDArray:
+        return np.linalg.norm(antennas - antennas[0], axis=1)
+
+    def bearings(self, rng: np.random.Generator, site: Site) -> NDArray:
+        """The ego's antennas stand in a line across the car."""
+        x, y, _ = (site.antennas - site.antennas[0]).T
+        return np.arctan2(y, x)
+
+    def antennas_below_a_roof(self, site: Site) -> NDArray:
+        """How many of each link's two ends [K] are lower than a vehicle between them."""
+        if not self.blockage or self.environment == "urban_blocked":
+            return np.zeros(len(site.antennas), int)
+        antennas = site.antennas - [0, 0, self.antenna_drop_m]
+        top = _tallest_blocker(antennas, site.vehicles)
+        return (antennas[:, 2] < top).astype(int) + (antennas[0, 2] < top)
 
 
 def _tallest_blocker(antennas: NDArray, boxes: NDArray) -> NDArray:

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.radio import control
+from airfusion_perception.radio.shannon_messages import ShannonMessages
 from tests.fusion import codec
 from tests.support import FAST, make_radio, make_voxels, run_scheme
 
@@ -22,18 +22,18 @@ def test_any_list_comes_back_at_its_counted_length(cells):
 @pytest.fixture
 def assignments(monkeypatch):
     """The lengths of the subcarrier assignments, which the ego grants while helpers send."""
-    lengths, reassign = [], Medium._reassign
+    lengths, reassign = [], ShannonMessages._reassign
 
     def recording(medium, owner, left, *more):
         chosen = reassign(medium, owner, left, *more)
         if chosen is not owner:
             senders = [-1, *np.flatnonzero(left)]
-            number = sum(senders.index(k) * len(senders) ** m for m, k in enumerate(chosen))
-            lengths.append((len(senders) ** len(chosen) - 1).bit_length())
+            number = sum(senders.index(k) * len(senders) ** m for m, k in enumerate(chosen[0]))
+            lengths.append((len(senders) ** chosen.size - 1).bit_length())
             assert number < 2 ** lengths[-1]
         return chosen
 
-    monkeypatch.setattr(Medium, "_reassign", recording)
+    monkeypatch.setattr(ShannonMessages, "_reassign", recording)
     return lengths
 
 

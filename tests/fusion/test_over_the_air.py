@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from airfusion_perception.fusion import medium
+from airfusion_perception.fusion import air_sum
 from airfusion_perception.fusion.grant import Blocks
 from airfusion_perception.fusion.superposition import send_symbols
 from airfusion_perception.radio.flat import Awgn, Rician
@@ -81,7 +81,7 @@ def test_the_bottleneck_spends_its_budget_and_no_agent_more(control, scheme, mon
         powers_mw.append(power_mw)
         return received, power_mw
 
-    monkeypatch.setattr(medium, "send_symbols", recording)
+    monkeypatch.setattr(air_sum, "send_symbols", recording)
     send(voxels, radio)
     spent = powers_mw[0].mean(axis=2) if control == "variance" else powers_mw[0].max(axis=2)
     # The load and the SNR are each rounded to 0.01 dB, to the safe side.

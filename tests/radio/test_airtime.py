@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from airfusion_perception.common.seeds import seed_of
+from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.radio import Site, control
 from airfusion_perception.radio.channel import ChannelState
 from airfusion_perception.radio.drawn import DrawnChannel
 from airfusion_perception.radio.flat import Awgn, Rician
-from airfusion_perception.radio.messages import DigitalMedium, MediumSettings
+from airfusion_perception.radio.messages import MediumSettings
 from airfusion_perception.radio.shannon import assign_subcarriers, symbol_rates
 
 SNR = 10 ** ((20 - 15 + 40) / 10)
@@ -17,7 +18,7 @@ IDEAL = {"control_rate_mbps": 12, "channel_knowledge": "perfect"}
 
 def medium_for(channel, power_dbm=20, **settings):
     drawn = DrawnChannel.at(Site(np.zeros((3, 3))), channel, seed_of(0))
-    return DigitalMedium(drawn, power_dbm, MediumSettings(**settings))
+    return Medium(drawn, power_dbm, MediumSettings(**settings))
 
 
 @pytest.mark.parametrize("bits", [1e4, 1e9])
@@ -56,7 +57,7 @@ def test_a_broadcast_goes_at_the_rate_of_its_worst_listener():
 
     for listeners, snr in (([1], 100), ([1, 2], 1)):
         drawn = DrawnChannel(Awgn(), seed_of(0), handed_in)
-        medium = DigitalMedium(drawn, 20, MediumSettings(channel_knowledge="perfect"))
+        medium = Medium(drawn, 20, MediumSettings(channel_knowledge="perfect"))
         assert medium.broadcast("grant", 2600, listeners)
         assert medium.ledger.time_ms("grant") == np.ceil(100 / np.log2(1 + snr)) / 120
         assert medium.ledger.time_ms("pilots") == (1 + len(listeners)) / 120

@@ -1,0 +1,140 @@
+"""The NR V2X sidelink: its carrier (TS 38.101-1), and fading by each link's state (TR 37.885)."""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from airfusion_perception.common.seeds import Seed
+from airfusion_perception.radio.channel import (
+    ChannelState,
+    Decibels,
+    Site,
+    complex_normal,
+    from_db,
+    steering,
+)
+from airfusion_perception.radio.rays import Rays
+from airfusion_perception.radio.slots import RESOURCE_BLOCK, SLOT_SYMBOLS, Slots
+from airfusion_perception.radio.tdl import TAPS
+from airfusion_perception.radio.v2v import V2v
+
+# By the spacing in kHz and the bandwidth in MHz
+_RESOURCE_BLOCKS = {
+    15: {10: 52, 20: 106, 30: 160, 40: 216},
+    30: {10: 24, 20: 51, 30: 78, 40: 106},
+    60: {10: 11, 20: 24, 30: 38, 40: 51},
+}
+# The RMS delay spread in ns and the K-factor in dB
+_STATES = {
+    "highway": (5.0, 9.0),
+    "urban": (21.0, 3.48),
+    "behind_vehicle": (46.0, 0.0),
+    "urban_blocked": (56.0, -np.inf),
+}
+_DERIVED = ("subcarriers", "coherence_symbols", "csi_age_ms")
+
+
+class Sidelink(V2v):
+    """Each link has a direct ray and the taps of TDL-A, and both ends move at `speed_kmh`.
+
+    Every ray leaves and arrives at a random angle to the cars' headings. The channel's
+    correlation in time is therefore the product of two J0 terms, one for each end.
+    """
+
+    bandwidth_mhz: Literal[10, 20, 30, 40] = 10
+    spacing_khz: float = 30.0
+    subcarriers: int = 288
+    speed_kmh: float = Field(default=50.0, ge=0, le=1000)
+    retransmissions: int = Field(default=3, ge=0, le=31)
+    # In place of what each link's state and the frame's poses give
+    k_factor_db: Decibels | None = None  # type: ignore[assignment]
+    delay_spread_ns: float | None = Field(default=None, ge=0, le=1000)
+    distance_m: float | None = Field(default=None, gt=0, le=1e5)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_the_band(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        spacing, bandwidth = values.get("spacing_khz", 30), values.get("bandwidth_mhz", 10)
+        if spacing not in tuple(_RESOURCE_BLOCKS):
+            raise ValueError(f"channel.spacing_khz={spacing} is not one of NR's: 15, 30 or 60.")
+        if bandwidth not in tuple(_RESOURCE_BLOCKS[spacing]):
+            raise ValueError(f"channel.bandwidth_mhz={bandwidth} has to be 10, 20, 30 or 40.")
+        return values | {"subcarriers": RESOURCE_BLOCK * _RESOURCE_BLOCKS[spacing][bandwidth]}
+
+    @property
+    def slots(self) -> Slots:
+        return Slots(self.retransmissions)
+
+    @property
+    def symbols_per_ms(self) -> float:
+        return SLOT_SYMBOLS * self.spacing_khz / 15  # the cyclic prefix takes one part in 15
+
+    def correlation(self, age_ms: Any) -> Any:
+        return super().correlation(age_ms) ** 2
+
+    def ignores(self, setting: str, over_the_air: bool) -> bool:
+        # The speed also decides how well a digital sender can choose its MCS.
+        return setting in _DERIVED or (
+            setting != "speed_kmh" and super().ignores(setting, over_the_air)
+        )
+
+    def distances_m(self, antennas: NDArray) -> NDArray:
+        own = super().distances_m(antennas)
+        return own if self.distance_m is None else self.distance_m * (np.arange(len(own)) > 0)
+
+    def fading(self, rng: np.random.Generator, intervals: int, agents: int) -> NDArray:
+        rays = self._rays(rng, [self.environment] * agents, np.zeros(agents))
+        return rays.at(SLOT_SYMBOLS * np.arange(intervals))[:, 0]
+
+    def draw(self, seed: Seed, site: Site, intervals: int) -> ChannelState:
+        """An interval is a slot, and its gains are those at its start."""
+        path_gain = self.mean_gains(seed, site)
+        hidden = self.antennas_below_a_roof(site) > 0
+        states = ["behind_vehicle" if blocked else self.environment for blocked in hidden]
+        rays = self._rays(seed.rng("fading"), states, self.bearings(seed.rng("bearing"), site))
+        rays = replace(rays, amplitude=rays.amplitude * np.sqrt(path_gain)[:, None, None])
+        array = rays.at(SLOT_SYMBOLS * np.arange(max(intervals, 1)))
+        return ChannelState(array[:, 0], path_gain, self.noise_mw(), array, rays)
+
+    def _rays(self, rng: np.random.Generator, states: list[str], bearings: NDArray) -> Rays:
+        """Of unit mean power. Ray 0 is the direct one."""
+        profiles = [
+            _profile(
+                _STATES[state][0] if self.delay_spread_ns is None else self.delay_spread_ns,
+                _STATES[state][1] if self.k_factor_db is None else self.k_factor_db,
+                self.subcarriers,
+                self.spacing_khz,
+            )
+            for state in states
+        ]
+        power, response = map(np.array, zip(*profiles, strict=True))
+        # One draw for each agent in turn, so that its rays do not depend on how many others follow
+        normal = complex_normal(rng, (len(states), 4, power.shape[1]))
+        amplitude, (leaves, arrives, at_array) = (
+            normal[:, 0],
+            np.angle(normal[:, 1:]).swapaxes(0, 1),
+        )
+        amplitude[:, 0] /= np.abs(amplitude[:, 0])
+        at_array[:, 0] = bearings
+        phases = steering(at_array, self.antennas).swapaxes(0, 1)
+        doppler = self.doppler_hz * (np.cos(leaves) + np.cos(arrives)) / self.symbols_per_ms / 1e3
+        return Rays((amplitude * np.sqrt(power))[:, None] * phases, doppler, response)
+
+
+@lru_cache(maxsize=16)
+def _profile(
+    spread_ns: float, k_factor_db: float, subcarriers: int, spacing_khz: float
+) -> tuple[NDArray, NDArray]:
+    """The rays' powers [R] and frequency responses [R, M]. The spread counts the direct ray in."""
+    delays, scattered = np.r_[0, TAPS["A"][0]], from_db(np.array(TAPS["A"][1]))
+    k = from_db(k_factor_db)
+    power = np.r_[k, scattered / scattered.sum()] / (k + 1)
+    delays_ns = delays * spread_ns / np.sqrt(power @ (delays - power @ delays) ** 2)
+    frequencies_ghz = np.arange(subcarriers) * spacing_khz * 1e-6
+    return power, np.exp(-2j * np.pi * np.outer(delays_ns, frequencies_ghz))

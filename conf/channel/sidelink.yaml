@@ -1,0 +1,1 @@
+_target_: airfusion_perception.radio.sidelink.Sidelink
