@@ -98,7 +98,7 @@ class AirComp(FeatureScheme):
         nothing = Exchange(self.deliver(agents, offered.none()), left_out=tuple(offered.senders()))
         if not len(offered.cell):
             return nothing
-        timing = timing_for(
+        timing = timing_for(medium.channel)(
             medium,
             self.possible_senders(agents),
             medium.channel.subcarriers - self.spare_subcarriers,

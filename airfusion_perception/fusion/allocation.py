@@ -61,6 +61,9 @@ def allocate(
 
     if guessed := bool(medium.channel.slots):
         feared = medium.costs_when_sent(interval, cost, _DEEP_FADE)
+        if power_control == "peak":  # a list then ends with the power of its dearest symbol
+            sums = np.max([np.bincount(agent, symbol, medium.agents) for symbol in energy.T], 0)
+            variance = as_sent((sums / voxels).clip(1e-30), up=True)
         loads = _HEADROOM * blocks.loads(feared, subcarrier, variance[agent, None])
     else:
         reported = blocks.loads(medium.helper_costs(interval, combiner), subcarrier, energy)

@@ -6,16 +6,15 @@ SNR from its own estimates, and a sender that would pass its budget turns its po
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.fusion.grant import Blocks
-from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.fusion.timing import SENDERS_PER_VOXEL, AirCompTiming
 from airfusion_perception.radio import control
+from airfusion_perception.radio.channel import Channel
 from airfusion_perception.radio.slots import SLOT_SYMBOLS, USABLE_SYMBOLS
 
 _FRESH = 0.95  # the senders go on for another slot while their estimates keep this correlation
@@ -23,17 +22,8 @@ _LONGEST_ROUND = 16  # slots
 _MOST_BEAMS = 6  # pilots through combiners that fit beside a grant
 
 
-def timing_for(
-    medium: Medium,
-    senders: list[int],
-    block_voxels: int,
-    block_symbols: int,
-    grant_bits_per_voxel: Callable[[int], float],
-    reports_loads: bool,
-) -> AirCompTiming:
-    """The timing that suits the medium's channel. `AirCompTiming` explains the arguments."""
-    kind = SlotTiming if medium.channel.slots else AirCompTiming
-    return kind(medium, senders, block_voxels, block_symbols, grant_bits_per_voxel, reports_loads)
+def timing_for(channel: Channel) -> type[AirCompTiming]:
+    return SlotTiming if channel.slots else AirCompTiming
 
 
 class SlotTiming(AirCompTiming):

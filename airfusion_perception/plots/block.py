@@ -18,10 +18,15 @@ def draw_block(frame: Snapshot) -> Figure:
     figure = new_figure(11, 6)
     (pattern, gains), (pairing, loads) = figure.subplots(2, 2)
 
-    pattern.imshow(sparsity, cmap="Greys", aspect="auto", vmin=0, vmax=1.3)
+    pattern.imshow(sparsity, cmap="Greys", aspect="auto", interpolation="nearest", vmin=0, vmax=1.3)
     pattern.set(title="Sparsity pattern (dark: the agent sends)", xlabel="Voxel", ylabel="Agent")
 
-    image = gains.imshow(-10 * np.log10(cost.clip(1e-30, 1e30)), cmap="cividis", aspect="auto")
+    image = gains.imshow(
+        -10 * np.log10(cost.clip(1e-30, 1e30)),
+        cmap="cividis",
+        aspect="auto",
+        interpolation="nearest",
+    )
     agent, voxel = np.nonzero(sparsity)
     gains.plot(subcarrier[voxel], agent, "o", color="white", markeredgecolor=BLACK, markersize=5)
     gains.set(title="Channel gains (dots: in use)", xlabel="Subcarrier", ylabel="Agent")

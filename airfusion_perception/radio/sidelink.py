@@ -79,10 +79,9 @@ class Sidelink(V2v):
         return super().correlation(age_ms) ** 2
 
     def ignores(self, setting: str, over_the_air: bool) -> bool:
-        # The speed also decides how well a digital sender can choose its MCS.
-        return setting in _DERIVED or (
-            setting != "speed_kmh" and super().ignores(setting, over_the_air)
-        )
+        if setting in ("speed_kmh", "csi_error_db"):
+            return False  # they also decide how well the ego can choose an MCS
+        return setting in _DERIVED or super().ignores(setting, over_the_air)
 
     def distances_m(self, antennas: NDArray) -> NDArray:
         own = super().distances_m(antennas)

@@ -113,6 +113,16 @@ def test_the_estimate_is_as_old_as_the_slots_make_it():
     assert (1 / exchange.received.feature_snr).mean() > 0.99 * 2 * (1 - kept.mean())
 
 
+def test_peak_power_control_leaves_room_for_a_loud_feature():
+    voxels, channel = make_voxels(cells=900), Sidelink(speed_kmh=0, distance_m=50)
+    voxels.values[:, 0] *= 5
+    capped, peak = (
+        run_scheme(voxels, make_radio("refined", 23, channel, FAST, power_control=rule, **KNOWN))[0]
+        for rule in ("variance", "peak")
+    )
+    assert np.mean(error_of(peak) ** 2) < 0.1 * np.mean(error_of(capped) ** 2)
+
+
 @pytest.mark.parametrize("scheme", ["refined", "naive", "lattice", "digital", "digital_sparse"])
 def test_the_sidelink_keeps_the_rules_of_the_link(scheme):
     rng, delivered = np.random.default_rng(1), 0
