@@ -28,5 +28,6 @@ sweep:
     - channel=v2v power_dbm=23 channel.environment=urban_blocked
     - channel=tdl power_dbm=23
     - power_dbm=-5
-    - power_dbm=-5 channel.helper_loss_db=[30] link.admission=false
+    - power_dbm=-5 channel.helper_loss_db=[15] link.admission=false
+    - power_dbm=-5 channel.helper_loss_db=[15]
     - power_dbm=-5 channel.helper_loss_db=[30]
