@@ -22,7 +22,7 @@ class Corrections(Settings):
     min_confidence: float = Field(default=0.4, ge=0, le=1)
     query: bool = False  # send one even with no correction, for what it saves
     # When a helper sends a car that the ego lists with at least `seen_score`
-    seen_cars: Literal["auto", "send", "last", "drop"] = "auto"
+    seen_cars: Literal["send", "last", "drop"] = "last"
     seen_score: float = Field(default=0.75, ge=0, le=1)
     query_share: float = Field(default=0.2, gt=0, le=1)  # of the deadline, at most
 

@@ -1,6 +1,5 @@
 """The query phase: the ego lists its cars, and the helpers put their data right by that list."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -77,23 +76,20 @@ class QueryPhase:
                 after[k] = aligned or before[k]
                 silent += [] if aligned else [k]
         frame, agents = replace(self.frame, agents=tuple(after)), self.agents
-        moved = [k for k in lists if after[k] is not before[k]]
-        if moved:
+        if any(after[k] is not before[k] for k in lists):
             config = self.model.config
             pillars = make_pillars(after, config.grid, config.max_points, self.voxeliser)
             agents = sense(self.model, frame, pillars, self.dataset.truth_range_m)
         helpers = tuple(k for k in lists if k not in silent)
         agents = replace(agents, helpers=helpers, ever_occupied=self.agents.ever_occupied)
         if correct.seen_cars != "send":
-            dropping = {"drop": helpers, "auto": moved, "last": ()}[correct.seen_cars]
-            agents = self._defer_seen(agents, lists, dropping, correct.seen_score)
+            agents = self._defer_seen(agents, lists, correct)
         return Answer(frame, agents, tuple(silent))
 
-    def _defer_seen(
-        self, agents: Agents, lists: dict[int, Cars], dropping: Sequence[int], score: float
-    ) -> Agents:
-        """Helpers send last what the ego sees well, and those in `dropping` not at all."""
+    def _defer_seen(self, agents: Agents, lists: dict[int, Cars], correct: Corrections) -> Agents:
+        """Helpers send last what the ego sees well, or not at all."""
         voxels, views = agents.voxels, agents.views
+        score, drop = correct.seen_score, correct.seen_cars == "drop"
         assert views is not None
 
         def boxes(k: int) -> Detections:
@@ -102,7 +98,7 @@ class QueryPhase:
                 return found
             seen = seen_well(found.boxes, lists[k], score)
             order = np.argsort(seen, kind="stable")
-            return found.take(np.flatnonzero(~seen) if k in dropping else order)
+            return found.take(np.flatnonzero(~seen) if drop else order)
 
         if voxels.score is not None and voxels.priority is not None:
             seen: NDArray = np.zeros(len(voxels.cell), bool)
@@ -113,7 +109,7 @@ class QueryPhase:
                 )
             voxels = replace(
                 voxels,
-                score=voxels.score * ~(seen & np.isin(voxels.agent, dropping)),
+                score=voxels.score * ~(seen & drop),
                 priority=np.where(seen, _LAST * voxels.priority, voxels.priority),
             )
         return replace(agents, voxels=voxels, views=replace(views, boxes=boxes))
