@@ -46,7 +46,7 @@ def draw_ap_against_time(rows: Sequence[Row]) -> Figure:
     figure = new_figure(1.4 + 5 * len(powers), 4.4 + 0.08 * len(styles))
     panels = figure.subplots(1, len(powers), sharey=True, squeeze=False)[0]
     for axes, power_dbm in zip(panels, powers, strict=True):
-        lines = defaultdict(list)
+        lines, silent = defaultdict(list), []
         for row in rows:
             if row["power_dbm"] == power_dbm or row["family"] == "no radio":
                 lines[label_of(row)].append(row)
@@ -56,6 +56,11 @@ def draw_ap_against_time(rows: Sequence[Row]) -> Figure:
             elif best := frontier(line):
                 times, aps = ([row[name] for row in best] for name in ("total_ms", "ap_0.7"))
                 axes.plot(times, aps, label=plain(label), **styles[label])
+            else:
+                silent.append(label)
+        if silent:
+            note = plain(f"Sends nothing: {', '.join(silent)}")
+            axes.text(0.02, 0.5, note, transform=axes.transAxes, fontsize=8, wrap=True)
         axes.set(title=f"At {power_dbm:g} dBm, with at most {agents} agents")
         if any(row["total_ms"] for line in lines.values() for row in line):
             axes.set_xscale("log")
@@ -133,13 +138,16 @@ def verdict(rows: Sequence[Row]) -> str:
     cells = {cell: pair for cell, pair in winners(rows).items() if pair[1] and pair[0]["total_ms"]}
     if not cells or all(row["family"] != "digital" for row in rows):
         return ""
-    lost = defaultdict(list)
+    lost: dict[str, dict[float, list[str]]] = defaultdict(lambda: defaultdict(list))
     for (power_dbm, agents), (best, _) in cells.items():
         if best["family"] != _OVER_THE_AIR:
-            lost[best["scheme"]].append(f"{power_dbm:g} dBm with {agents} agents")
-    wins = len(cells) - sum(map(len, lost.values()))
-    losses = (f" It loses to {scheme} at {', '.join(places)}." for scheme, places in lost.items())
-    return f"Over-the-air fusion is best in {wins} of {len(cells)} cases." + "".join(losses)
+            lost[best["scheme"]][power_dbm].append(str(agents - 1))
+    wins = sum(best["family"] == _OVER_THE_AIR for best, _ in cells.values())
+    sentences = [f"Over-the-air fusion is best in {wins} of {len(cells)} cases."]
+    for scheme, powers in lost.items():
+        places = (f"{power:g} dBm (helpers: {', '.join(n)})" for power, n in powers.items())
+        sentences.append(f"It loses to {scheme} at {' and '.join(places)}.")
+    return " ".join(sentences)
 
 
 def _figures(row: Row) -> str:

@@ -54,7 +54,7 @@ def test_a_sweep_has_one_truth_no_spread_of_one_seed_and_a_verdict(data, tmp_pat
     assert {row["ap_0.7_std"] for row in rows} == {None} and "_std" not in capsys.readouterr().out
     page = (tmp_path / "report.html").read_text()
     assert page.index('alt="ap against airtime"') < page.index('alt="best scheme"')
-    assert "It loses to late at -25 dBm with 2 agents" in page
+    assert "It loses to late at -25 dBm (helpers: 1)" in page
 
 
 def test_the_best_row_is_the_quickest_of_those_that_are_level():
