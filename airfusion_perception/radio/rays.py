@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,5 +20,19 @@ class Rays:
         agents, antennas, rays = self.amplitude.shape
         turned = np.exp(2j * np.pi * self.doppler[:, None] * symbols[:, None])
         weights = (turned[:, :, None] * self.amplitude[:, None]).reshape(agents, -1, rays)
-        gains = (weights @ self.response).reshape(agents, len(symbols), antennas, -1)
+        gains = _add_rays(weights, self.response).reshape(agents, len(symbols), antennas, -1)
         return gains.transpose(1, 2, 0, 3)
+
+
+@numba.njit(cache=True, nogil=True)
+def _add_rays(weights: NDArray, response: NDArray) -> NDArray:
+    """`weights @ response`. BLAS would start threads, which then spin beside torch's."""
+    agents, rows, rays = weights.shape
+    gains = np.zeros((agents, rows, response.shape[2]), np.complex128)
+    for k in range(agents):
+        for row in range(rows):
+            for ray in range(rays):
+                weight = weights[k, row, ray]
+                for m in range(response.shape[2]):
+                    gains[k, row, m] += weight * response[k, ray, m]
+    return gains
