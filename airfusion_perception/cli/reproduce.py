@@ -2,7 +2,6 @@
 
 from airfusion_perception.cli.config import Invocation
 from airfusion_perception.cli.evaluating import report_skipped, start_job
-from airfusion_perception.cli.resources import open_dataset
 from airfusion_perception.cli.schema import Reproduce
 from airfusion_perception.cli.tables import print_rows
 from airfusion_perception.common.errors import InputError
@@ -32,12 +31,7 @@ def run(call: Invocation) -> None:
         raise InputError(f"The paper's experiments fix {name}. For a grid of your own, use sweep.")
     settings = call.settings(Reproduce)
     wanted = settings.reproduce
-    source = settings.dataset
-    if source.simulation:
-        most_agents = source.simulation.max_agents
-    else:
-        most_agents = max(len(each.agents) for each in open_dataset(source).scenarios.values())
-    points = paper_points(settings.point(), wanted.power_dbm, most_agents)
+    points = paper_points(settings.point(), wanted.power_dbm, wanted.agents)
     with start_job(call, settings, points, _PRODUCTS) as job:
         done = None if wanted.only == "synthetic" else job.run(settings, shown=len(points) - 1)
         if not job.ranks.leads:

@@ -128,9 +128,9 @@ def _make_way(folder: Path, manifest: dict[str, Any], overwrite: bool) -> None:
 
 
 def _identity(manifest: dict[str, Any]) -> dict[str, Any]:
-    return stored_settings(manifest) | {
-        name: manifest.get(name) for name in ("weights_sha256", "products")
-    }
+    command = " ".join(manifest.get("command", "").split()[:2])
+    weights = manifest.get("weights_sha256")
+    return {"command": command, **stored_settings(manifest), "weights_sha256": weights}
 
 
 def _digest(model: Detector) -> str:

@@ -44,9 +44,14 @@ class Journal:
                     offset = stream.tell()
         return places
 
-    def settled(self) -> set[FrameKey]:
-        """The frames not to do again. One with a skipped file is, as that may be mended by now."""
-        return {key for key, place in self.index().items() if not self.read(*place)["skipped"]}
+    def settled(self, points: int) -> set[FrameKey]:
+        """The frames not to do again, in a run with so many operating points.
+
+        A frame with a skipped file is done again, as that may be mended by now. So is one from a
+        version in which the command had other points.
+        """
+        entries = ((key, self.read(*place)) for key, place in self.index().items())
+        return {key for key, e in entries if not e["skipped"] and len(e["records"]) == points}
 
     @staticmethod
     def read(path: Path, offset: int) -> Entry:

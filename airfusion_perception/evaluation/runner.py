@@ -61,7 +61,7 @@ class Run:
     def work(self, ranks: Ranks, workers: int) -> None:
         """Do this rank's share of the frames that are not in the journal. Waits for all ranks."""
         journal = Journal(self.folder)
-        done = ranks.from_leader(journal.settled)
+        done = ranks.from_leader(partial(journal.settled, len(self.points)))
         todo = [key for key in self.keys if key not in done]
         # Runs of neighbours, since the egos of one instant share their files
         share = todo[

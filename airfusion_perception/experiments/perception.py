@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from airfusion_perception.evaluation.evaluator import OperatingPoint
 
-AGENT_COUNTS = (3, 4)
 SCHEMES = ("naive", "vanilla", "greedy", "optimal")
 BITS = (2, 3, 4, 5)
 LATENCY_POWERS_DBM = (5, 15, 25)
@@ -14,11 +13,11 @@ EQUAL_POWER = "link.power_control=variance"
 
 
 def paper_points(
-    base: OperatingPoint, powers_dbm: Sequence[float], most_agents: int = max(AGENT_COUNTS)
+    base: OperatingPoint, powers_dbm: Sequence[float], counts: Sequence[int]
 ) -> list[OperatingPoint]:
     """Error and AP against power for each K, the same at equal real power, and latency against AP.
 
-    The last two take the largest K. No K is larger than `most_agents`, the data set's.
+    `counts` are the values of K. The last two experiments take the largest.
     """
 
     def point(
@@ -29,8 +28,7 @@ def paper_points(
         )
         return replace(base, radio=radio, max_agents=agents, variant=variant)
 
-    counts = sorted({min(count, most_agents) for count in AGENT_COUNTS})
-    most = counts[-1]
+    most = max(counts)
     return [
         *(point(s, p, k) for k in counts for s in (*SCHEMES, "perfect") for p in powers_dbm),
         *(

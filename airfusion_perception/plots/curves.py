@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,7 @@ def _is_level(row: Row) -> bool:
 def draw_variants(rows: Sequence[Row]) -> Figure:
     """AP for each variant, in the order given, with a marker for each scheme."""
     variants = list(dict.fromkeys(row["variant"] for row in rows))
-    figure = new_figure(8, 1.4 + 0.22 * len(variants))
+    figure = new_figure(8, 1.4 + 0.22 * len(variants) * (1 + max(map(len, variants)) // 60))
     axes = figure.subplots()
     for scheme, style in scheme_styles(map(label_of, rows)).items():
         own = [row for row in rows if label_of(row) == scheme and row["ap_0.7"] is not None]
@@ -108,7 +109,9 @@ def draw_variants(rows: Sequence[Row]) -> Figure:
             **style,
         )
     axes.set_yticks(
-        range(len(variants)), [plain(name or "no change") for name in variants], fontsize=8
+        range(len(variants)),
+        [plain(fill(name or "no change", 60)) for name in variants],
+        fontsize=8,
     )
     axes.set(xlabel=LABELS["ap_0.7"], ylim=(len(variants) - 0.5, -0.5))
     axes.grid(alpha=0.3)

@@ -7,4 +7,5 @@ link:
   pooling: mean
 reproduce:
   only: perception
+  agents: [2]  # as the Culver frames have. The paper has [3, 4]
   power_dbm: [-15, -10, 0, 20]

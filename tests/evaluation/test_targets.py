@@ -41,7 +41,8 @@ def test_real_radios(score, channel):
 
 def test_a_weak_helper_is_left_out_and_costs_only_what_it_sees(score):
     weak = score("power_dbm=-5", "channel.helper_loss_db=[40]")
-    assert weak["helpers_left_out"] == 1 and weak["snr_db"] > 5
+    assert weak["helpers_left_out"] == 1
+    assert weak["snr_db"] > score("power_dbm=-5")["snr_db"] - 5  # and not 40 dB less
     assert ap(weak) > ap(score("scheme=ego_only")) + 0.1
 
 

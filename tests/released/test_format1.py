@@ -66,6 +66,16 @@ def test_an_unfinished_sweep_ends_as_it_would_have(tmp_path):
     assert_rows_hold(resume("unfinished_sweep", tmp_path), "sweep")
 
 
+def test_an_unfinished_reproduce_resumes_though_it_has_more_points_now(tmp_path):
+    now, then = (
+        read(folder / "results.json")["tables"]
+        for folder in (resume("unfinished_reproduce", tmp_path), STORED / "reproduce")
+    )
+    for name, rows in then.items():
+        for pair in zip(now[name], rows, strict=True):
+            assert_holds(*pair)
+
+
 def test_an_unfinished_training_ends_with_the_weights_that_it_would_have(tmp_path):
     now, then = (
         load_checkpoint(folder / "last.safetensors")[0].state_dict()
