@@ -11,6 +11,11 @@ dataset:
 channel:
   csi_error_db: -10
   phase_error_deg: 30
+link:
+  control_rate_mbps: 12
+  channel_knowledge: perfect
+  deadline_ms: null
+  airtime_budget_ms: 2
 train:
   steps: 3000
   learning_rate: 0.0015
