@@ -154,7 +154,9 @@ class Train(Pipeline):
 
 class Figures(Settings):
     only: Literal["all", "synthetic", "perception"] = "all"
-    agents: tuple[Annotated[int, Field(ge=1, le=MAX_AGENTS)], ...] = Field((3, 4), min_length=1)
+    agents: tuple[Annotated[int, Field(ge=1, le=MAX_AGENTS)], ...] = Field(
+        default=(3, 4), min_length=1
+    )
     draws: int = Field(default=1000, ge=10, le=10**6)
     power_dbm: tuple[Decibels, ...] = Field(
         default=(-30, -20, -15, -10, -5, 0, 10, 20), min_length=1
