@@ -82,4 +82,4 @@ def is_documented(name):
 def test_every_setting_is_in_the_manual():
     names = {name for schema in (Sweep, Train) for name in schema.names()}
     assert {n for n in names if not n.startswith("model.") and not is_documented(n)} == set()
-    assert not is_documented("link.guard") and not is_documented("train.threshold")
+    assert not is_documented("link.guard") and not is_documented("train.step")  # parts of names
