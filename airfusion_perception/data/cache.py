@@ -40,12 +40,11 @@ class Recent(Generic[K, T]):
 
     def __call__(self, key: K) -> T:
         with self._lock:
-            first = key not in self._entries
-            entry = self._entries.setdefault(key, Future())
-            self._entries.move_to_end(key)
+            known = self._entries.pop(key, None)
+            entry = self._entries[key] = known or Future()
             if len(self._entries) > self._size:
                 self._entries.popitem(last=False)
-        if first:
+        if not known:
             try:
                 entry.set_result(self._read(key))
             except BaseException as error:

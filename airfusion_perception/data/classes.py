@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 _VEHICLE = re.compile(
     r"((?!non).*(car|truck|bus|vehicle)|(mini)?van|lorry|suv|sedan|taxi|pickup|trailer|ambulance)s?"
@@ -18,6 +19,7 @@ def plain_class(name: object) -> str:
     return re.sub(r"[^\w.]|_", "", unicodedata.normalize("NFKC", str(name)).lower()).strip(".")
 
 
+@lru_cache(maxsize=256)
 def is_vehicle(name: str) -> bool | None:
     """For a plain class name, also a dotted one as in nuScenes and CARLA. None if it is unknown."""
     parts = name.split(".")

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.common.errors import DamagedFileError
+from airfusion_perception.data import columns
 from airfusion_perception.data.flat_cloud import read_flat_cloud
 from airfusion_perception.data.pcd import read_pcd
 
@@ -29,30 +30,31 @@ class IntensityWarning(UserWarning):
 class StoredCloud:
     """A cloud with its intensity as the file has it."""
 
-    points: NDArray  # float32 [N, 4], with finite x, y and z
+    points: NDArray  # float32 [N, 4], with finite x, y and z, and NaN for a missing intensity
     scale: float  # the intensity that stands for 1, or 0 if the file's types do not tell
     remark: str = ""
 
     def likely_scale(self) -> float:
-        """The smallest usual scale that holds nearly all the intensities."""
-        values = self.points[:, 3]
-        values = values[np.isfinite(values) & (values > 0)]
-        return self.scale or next(
-            (s for s in _SCALES if (values > _HEADROOM * s).sum() <= 0.01 * len(values)),
-            _SCALES[-1],
-        )
+        """The file's own scale, or the smallest usual one that holds nearly all the intensities."""
+        if self.scale:
+            return self.scale
+        values = self.points[:, 3].copy()
+        glints = 0.01 * np.count_nonzero(values > 0)
+        fitting = (s for s in _SCALES if np.count_nonzero(values > _HEADROOM * s) <= glints)
+        return next(fitting, _SCALES[-1])
 
-    def scaled(self, scale: float) -> tuple[NDArray, list[str]]:
-        """The points with intensity / `scale` in [0, 1], and what had to be guessed."""
-        cloud, remarks = self.points.copy(), [self.remark] if self.remark else []
-        intensity = cloud[:, 3]
-        bad = ~np.isfinite(intensity)
-        intensity[bad] = 0
-        if (intensity < 0).sum() > 0.01 * len(cloud):
+    def rescale(self, scale: float) -> tuple[NDArray, list[str]]:
+        """Bring the intensity from [0, `scale`] to [0, 1], in place.
+
+        Returns the points, and what had to be guessed.
+        """
+        cloud, remarks = self.points, [self.remark] if self.remark else []
+        missing, negative = columns.divide_intensity(cloud, np.float32(scale))
+        if negative > 0.01 * len(cloud):
             remarks.append("it has negative intensities, which are read as 0")
-        intensity[:] = intensity.clip(0, scale) / np.float32(scale)
-        if bad.any():
-            intensity[bad] = range_intensity(cloud[bad, :3].astype(np.float64))
+        if missing:
+            bad = np.isnan(cloud[:, 3])
+            cloud[bad, 3] = range_intensity(cloud[bad, :3].astype(np.float64))
             what = "it has no intensity" if bad.all() else "some intensities are not finite"
             remarks.append(f"{what}, so OPV2V's exp(-0.004 range) is used")
         return cloud, remarks
@@ -74,7 +76,7 @@ def read_cloud_with_remark(path: Path) -> tuple[NDArray, str]:
     """One cloud on its own scale, and the rules that made its intensity if any were needed."""
     stored = read_stored_cloud(path)
     scale = stored.likely_scale()
-    cloud, remarks = stored.scaled(scale)
+    cloud, remarks = stored.rescale(scale)
     if scale > 1:
         remarks.append(f"its intensity is not on a scale of 1, so it is divided by {scale:g}")
     return cloud, "; ".join(remarks)
@@ -87,17 +89,17 @@ def read_stored_cloud(path: Path) -> StoredCloud:
     name = next((n for names in _INTENSITY_NAMES for n in fields if names.fullmatch(n)), None)
     colour = fields.get("rgb", fields.get("rgba"))
     cloud, scale = np.empty((len(fields["x"]), 4), np.float32), 1.0
-    with np.errstate(over="ignore", invalid="ignore"):
-        cloud[:, 0], cloud[:, 1], cloud[:, 2] = fields["x"], fields["y"], fields["z"]
-        if name == "intensity" or (name and (colour is None or fields[name].any())):
-            cloud[:, 3], scale = fields[name], 255.0 if fields[name].dtype == np.uint8 else 0.0
-        elif colour is not None:
-            cloud[:, 3] = (_packed(colour) >> 16).astype(np.uint8) / np.float32(255)
-        else:
-            cloud[:, 3] = np.nan
-    finite = np.isfinite(cloud)
-    if not finite.all():
-        cloud = cloud[finite[:, :3].all(axis=1)]
+    for axis, field in enumerate("xyz"):
+        columns.copy(fields[field], cloud, axis)
+    if name == "intensity" or (name and (colour is None or (fields[name] != 0).any())):
+        columns.copy(fields[name], cloud, 3)
+        scale = 255.0 if fields[name].dtype == np.uint8 else 0.0
+    elif colour is not None:
+        columns.copy_red(colour, cloud)
+    else:
+        cloud[:, 3] = np.nan
+    if not columns.all_finite(cloud.ravel()):
+        cloud = cloud[np.isfinite(cloud[:, :3]).all(axis=1)]
         cloud[~np.isfinite(cloud[:, 3]), 3] = np.nan  # a quiet one, whatever bits the file had
     return StoredCloud(cloud, scale, remark)
 
@@ -108,27 +110,12 @@ def _fields(path: Path) -> tuple[dict[str, NDArray], str]:
         raise DamagedFileError(path, f"{suffix} clouds are not read. Save it as .pcd or .bin")
     if suffix != ".bin":
         return read_pcd(path), ""
-    columns = read_flat_cloud(path).T
-    remark = f"it is read as rows of {len(columns)} float32, with the intensity fourth"
-    fields = dict(zip(("x", "y", "z", "intensity"), columns, strict=False))
-    return fields, remark if len(columns) > 4 else ""
+    table = read_flat_cloud(path).T
+    remark = f"it is read as rows of {len(table)} float32, with the intensity fourth"
+    fields = dict(zip(("x", "y", "z", "intensity"), table, strict=False))
+    return fields, remark if len(table) > 4 else ""
 
 
 def range_intensity(points: NDArray) -> NDArray:
     """The intensity that OPV2V's LiDAR gives to points [N, 3] in its own frame."""
     return np.exp(-0.004 * np.linalg.norm(points, axis=1))
-
-
-def _packed(colour: NDArray) -> NDArray:
-    """0xAARRGGBB, whether it was stored as an integer or as a float with the same bits."""
-    if colour.dtype == np.float32:
-        return np.ascontiguousarray(colour).view(np.uint32)
-    if np.all((colour == np.round(colour)) & (np.abs(colour) < 2.0**32)):
-        return colour.astype(np.int64)
-    # A red byte under 128 makes a denormal float, which a cast may flush to zero.
-    tiny = np.abs(colour) < 2.0**-126
-    return np.where(
-        tiny,
-        np.round(colour * 2.0**149).astype(np.int64),
-        colour.astype(np.float32).view(np.uint32),
-    )

@@ -1,6 +1,5 @@
 """The clouds of a data set, each parsed once, and all on one scale of intensity."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.common.errors import InputError
+from airfusion_perception.data import columns
 from airfusion_perception.data.annotation import Remark
 from airfusion_perception.data.cache import Recent, read_cloud_cached
 from airfusion_perception.data.cloud import StoredCloud, read_stored_cloud
@@ -38,10 +38,12 @@ class Clouds:
         stored, chosen = self._stored(recording.cloud), self._settings.intensity_scale
         given = chosen if stored.scale != 1 else None  # a colour has no other scale
         scale = given or stored.scale or self._scales(recording.roadside)
-        cloud, remarks = stored.scaled(scale)
-        if not chosen and stored.likely_scale() != scale and (stored.points[:, 3] > 0).any():
+        likely = scale if chosen else stored.likely_scale()
+        in_doubt = likely != scale and (stored.points[:, 3] > 0).any()
+        cloud, remarks = stored.rescale(scale)
+        if in_doubt:
             remarks.append(
-                f"its intensity seems to go up to {stored.likely_scale():g}, and is divided by "
+                f"its intensity seems to go up to {likely:g}, and is divided by "
                 f"{scale:g} as that of the other clouds. dataset.intensity_scale sets the scale"
             )
         if not len(cloud):
@@ -52,7 +54,7 @@ class Clouds:
         elif self._settings.cloud_frame == "mirrored":
             cloud[:, 1] *= -1
         if body_m := self._reader.body_m(recording):
-            cloud = _without_body(cloud, body_m)
+            cloud = cloud[: columns.drop_body(cloud, *map(float, body_m))]
         return cloud, tuple(Remark(str(recording.cloud), text) for text in remarks)
 
     def _stored(self, path: Path) -> StoredCloud:
@@ -83,9 +85,3 @@ class Clouds:
                 if not stored.scale and (stored.points[:, 3] > 0).any():
                     scales.append(stored.likely_scale())
         return sorted(scales)[len(scales) // 2] if scales else 1.0
-
-
-def _without_body(cloud: NDArray, body_m: Sequence[float]) -> NDArray:
-    back, front, half_width = np.array(body_m)  # compared as float64
-    on_body = (cloud[:, 0] >= back) & (cloud[:, 0] <= front) & (np.abs(cloud[:, 1]) <= half_width)
-    return cloud.compress(~on_body, axis=0) if on_body.any() else cloud

@@ -110,7 +110,8 @@ def _move(cloud: NDArray, transform: NDArray, limits: NDArray) -> NDArray:
             zx * a + zy * b + zz * c + z0,
         )
         if x_min < x < x_max and y_min < y < y_max and z_min < z < z_max:
-            moved[kept, 0], moved[kept, 1], moved[kept, 2], moved[kept, 3] = x, y, z, cloud[i, 3]
+            row = np.uintp(kept)
+            moved[row, 0], moved[row, 1], moved[row, 2], moved[row, 3] = x, y, z, cloud[i, 3]
             kept += 1
     return moved[:kept]
 

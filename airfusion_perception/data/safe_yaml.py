@@ -14,6 +14,7 @@ import numpy as np
 import yaml
 
 from airfusion_perception.common.errors import DamagedFileError, InputError
+from airfusion_perception.data.plain_yaml import parse_plain
 from airfusion_perception.data.raw import as_utf8, read_bytes
 
 MAX_BYTES = 4 * 2**20
@@ -37,8 +38,9 @@ def read_yaml(path: Path, keep_case: bool = False) -> tuple[Any, bool]:
     # Only comments can hold a legacy code page's letters, so replacing them loses nothing.
     text = as_utf8(read_bytes(path, MAX_BYTES)).decode(errors="replace").rstrip("\x1a")
     text = text.replace("\xa0", " ")  # from a copy out of a web page
+    plain = parse_plain(text, keep_case) if len(text) <= MAX_NODES else None
     try:
-        return _build(path, text, keep_case), text.endswith(("\n", "\r"))
+        return plain or _build(path, text, keep_case), text.endswith(("\n", "\r"))
     except yaml.YAMLError as error:
         if "maximum nesting depth" in str(error):  # the scanner reads ahead, and has its own limit
             raise _past_limits(path) from None

@@ -7,16 +7,14 @@ from numpy.typing import ArrayLike, NDArray
 def pose_matrix(pose: ArrayLike) -> NDArray:
     """[..., 6] as (x, y, z, roll, yaw, pitch), in metres and degrees -> [..., 4, 4]."""
     values = np.asarray(pose, dtype=np.float64)
-    angles = np.moveaxis(np.radians(values[..., 3:]), -1, 0)
-    (cr, cy, cp), (sr, sy, sp) = np.cos(angles), np.sin(angles)
-    rotation = [
-        [cp * cy, cy * sp * sr - sy * cr, -cy * sp * cr - sy * sr],
-        [sy * cp, sy * sp * sr + cy * cr, -sy * sp * cr + cy * sr],
-        [sp, -cp * sr, cp * cr],
-    ]
+    angles = np.radians(values.T[3:])
+    (cr, cy, cp), (sr, sy, sp), (x, y, z) = np.cos(angles), np.sin(angles), values.T[:3]
     matrix = np.zeros((*values.shape[:-1], 4, 4))
-    matrix[..., :3, :3] = np.moveaxis(np.array(rotation), (0, 1), (-2, -1))
-    matrix[..., :3, 3] = values[..., :3]
+    matrix.T.swapaxes(0, 1)[:3] = [  # with the poses' axes last and reversed, as in `values.T`
+        [cp * cy, cy * sp * sr - sy * cr, -cy * sp * cr - sy * sr, x],
+        [sy * cp, sy * sp * sr + cy * cr, -sy * sp * cr + cy * sr, y],
+        [sp, -cp * sr, cp * cr, z],
+    ]
     matrix[..., 3, 3] = 1
     return matrix
 

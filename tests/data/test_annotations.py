@@ -1,3 +1,5 @@
+import random
+
 import numpy as np
 import pytest
 import yaml
@@ -6,6 +8,7 @@ from hypothesis import strategies as st
 
 from airfusion_perception.common.errors import DamagedFileError, InputError
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
+from airfusion_perception.data.plain_yaml import parse_plain
 from airfusion_perception.data.safe_yaml import read_yaml
 from airfusion_perception.geometry.poses import pose_matrix
 
@@ -130,3 +133,36 @@ def test_a_mangled_file_is_read_or_named(tmp_path_factory, text, edits):
         assert (
             np.isfinite(labels.poses).all() and np.isfinite(np.linalg.inv(labels.lidar_pose)).all()
         )
+
+
+def test_the_quick_reader_agrees_with_pyyaml_or_declines():
+    rng = random.Random(0)
+    words = [1e-19, -275.59, 3, True, "Car", "a.b-c"]
+    marks = [*":-[]{}&*!|>#,?%@'~. \t\r\n\x85\u2028e", "\n  ", "- ", ": ", "null", "---\n", "<<: "]
+
+    def content(depth):
+        def items():
+            return rng.choices(words, k=rng.randint(1, 3))
+
+        kinds = [lambda: rng.choice(words), items, lambda: [items(), items()], list, dict]
+        kinds += [lambda: content(depth - 1)] * (3 if depth else 0)
+        return {key: rng.choice(kinds)() for key in rng.sample(["RSU", "a_b", 641, -1], 2)}
+
+    accepted = 0
+    for _ in range(150):
+        whole = yaml.dump(content(2), Dumper=yaml.CDumper, indent=2)
+        assert parse_plain(whole, keep_case=True) == yaml.load(whole, yaml.CBaseLoader)
+        for _ in range(40):
+            at = rng.randrange(len(whole))
+            text = whole[:at] + rng.choice(["", rng.choice(marks)]) + whole[at + rng.randrange(6) :]
+            if (quick := parse_plain(text, keep_case=True)) is not None:
+                accepted += text != whole
+                assert repr(quick).replace("None", "''") == repr(yaml.load(text, yaml.CBaseLoader))
+    assert accepted > 500
+
+
+@pytest.mark.parametrize("text", ["A:\n  b:\nc: []\n", "a: null\n", "a:\r\n- 1\r\na: 2\r\n"])
+def test_a_comment_changes_the_reader_and_not_the_content(tmp_path, text):
+    (tmp_path / "plain.yaml").write_bytes(text.encode())
+    (tmp_path / "other.yaml").write_bytes(b"# by hand\n" + text.encode())
+    assert read_yaml(tmp_path / "plain.yaml") == read_yaml(tmp_path / "other.yaml")

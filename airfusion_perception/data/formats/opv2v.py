@@ -66,15 +66,13 @@ class Opv2v(Reader):
         listed = content["vehicles"] or {}
         if not isinstance(listed, dict):
             raise DamagedFileError(path, "'vehicles' does not map ids to vehicles")
-        last = next(reversed(listed), None)
-        table = np.reshape([_vehicle(path, n, v, n == last) for n, v in listed.items()], (-1, 4, 3))
-        keys = [set(vehicle) for vehicle in listed.values()]
-        if len(keys) > 1 and keys[-1] < keys[-2] and not last_line_ends:
+        table, entries = _vehicle_table(path, listed), list(listed.values())
+        if len(entries) > 1 and entries[-1].keys() < entries[-2].keys() and not last_line_ends:
             raise DamagedFileError(path, "it is cut short in its last vehicle")
         location, centre, angle, extent = table.transpose(1, 0, 2)
         poses = self._poses(np.hstack([location + centre, angle]), settings.label_angles)
         sizes = np.abs(extent) * (2 if settings.label_extent == "half" else 1)
-        kept, doubts = self._targets(listed.values(), sizes)
+        kept, doubts = self._targets(entries, sizes)
         ids = [self.shared_id(recording, *item) for item in listed.items()]
         return Annotation(
             lidar_pose,
@@ -90,9 +88,10 @@ class Opv2v(Reader):
         """Which entries are scored, and what is in doubt about that."""
         chosen = self.settings.classes and set(map(plain_class, self.settings.classes))
         kept, doubts = np.ones(len(sizes), bool), set()
+        widths = sizes[:, :2].min(axis=1).tolist()
         for row, vehicle in enumerate(vehicles):
             named = next(filter(None, map(vehicle.get, _CLASS_KEYS)), None)
-            kind = plain_class(named or "car")
+            kind = plain_class(named) if named else "car"
             verdict = kind in chosen if chosen else self.is_target(kind)
             if verdict is None:
                 verdict = bool((sizes[row, :2] >= _SMALLEST_CAR_M).all())
@@ -100,7 +99,7 @@ class Opv2v(Reader):
                     f"the class '{kind[:40]}' is unknown, so its boxes are scored if they have a "
                     "car's size. List the classes to score in dataset.classes"
                 )
-            elif verdict and not named and 0 < sizes[row, :2].min() < _NARROWEST_CAR_M:
+            elif verdict and not named and 0 < widths[row] < _NARROWEST_CAR_M:
                 doubts.add(
                     f"a box with no class is under {_NARROWEST_CAR_M:g} m wide, and is scored as a "
                     "car. If it is a person or a cycle, give it its 'obj_type'"
@@ -153,17 +152,18 @@ def _names_vehicles(path: Path) -> bool:
         return False
 
 
-def _vehicle(path: Path, name: str, vehicle: Any, last: bool) -> NDArray:
-    fields = vehicle if isinstance(vehicle, dict) else {}
-    numbers = finite_numbers([fields.get(field) for field in _FIELDS])
-    if numbers.shape != (4, 3):
-        field = next(field for field in _FIELDS if finite_numbers(fields.get(field)).shape != (3,))
-        what = "not three finite numbers" if field in fields else "missing"
-        raise DamagedFileError(
-            path,
-            f"'{field}' of vehicle {name} is {what}{'; it may be cut short' if last else ''}",
-        )
-    return numbers
+def _vehicle_table(path: Path, listed: dict[str, Any]) -> NDArray:
+    """The three numbers of each of the `_FIELDS` of each vehicle, [N, 4, 3]."""
+    vehicles = [vehicle if isinstance(vehicle, dict) else {} for vehicle in listed.values()]
+    table = finite_numbers([[vehicle.get(field) for field in _FIELDS] for vehicle in vehicles])
+    if table.shape != (len(vehicles), 4, 3):
+        for name, vehicle in zip(listed, vehicles, strict=True):
+            for field in _FIELDS:
+                if finite_numbers(vehicle.get(field)).shape != (3,):
+                    what = "not three finite numbers" if field in vehicle else "missing"
+                    hint = "; it may be cut short" if vehicle is vehicles[-1] else ""
+                    raise DamagedFileError(path, f"'{field}' of vehicle {name} is {what}{hint}")
+    return table.reshape(-1, 4, 3)
 
 
 READER = Opv2v

@@ -1,0 +1,85 @@
+"""Compiled passes over the columns of a float32 cloud [N, 4].
+
+They work in place and release the GIL. NumPy would take fresh memory for each step, and is slow on
+the unaligned fields of a binary file.
+"""
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+_BYTE_AS_SHARE = np.arange(256, dtype=np.float32) / np.float32(255)
+
+
+@numba.njit(cache=True, nogil=True)
+def copy(values: NDArray, cloud: NDArray, column: int) -> None:
+    """`cloud[:, column] = values`."""
+    for i in range(len(values)):
+        cloud[i, column] = values[i]
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def divide_intensity(cloud: NDArray, scale: np.float32) -> tuple[int, int]:
+    """Clip to [0, `scale`] and divide. Returns how many are NaN, and how many were negative."""
+    missing = negative = 0
+    for i in range(len(cloud)):
+        value = cloud[i, 3]
+        missing += np.isnan(value)
+        negative += value < 0
+        cloud[i, 3] = 0 if value < 0 else 1 if value > scale else value / scale
+    return missing, negative
+
+
+@numba.njit(cache=True, nogil=True)
+def all_finite(values: NDArray) -> bool:
+    finite = True
+    for i in range(len(values)):
+        finite &= abs(values[i]) < np.float32(np.inf)
+    return finite
+
+
+def copy_red(colour: NDArray, cloud: NDArray) -> None:
+    """The intensity from the red of 0xAARRGGBB: an integer, or a float with the same bits."""
+    words = cloud.view(np.uint32)
+    if colour.dtype.itemsize == 4:
+        copy(colour.view(np.uint32), words, 3)
+    else:
+        _restore_bits(colour.astype(np.float64, copy=False), words)
+    _red_as_intensity(words, cloud)
+
+
+@numba.njit(cache=True, nogil=True)
+def _restore_bits(colour: NDArray, words: NDArray) -> None:
+    """From colours that were printed as text: as integers if all are whole, and else as floats."""
+    whole = True
+    for value in colour:
+        if not (value == np.rint(value) and abs(value) < 2.0**32):
+            whole = False
+            break
+    for i, value in enumerate(colour):
+        if whole:
+            words[i, 3] = np.int64(value)
+        elif abs(value) < 2.0**-126:  # a red under 128 is a denormal, which a cast may flush to 0
+            words[i, 3] = np.int64(np.rint(value * 2.0**149))
+        else:
+            words[i, 3] = np.float32(value).view(np.uint32)
+
+
+@numba.njit(cache=True, nogil=True)
+def _red_as_intensity(words: NDArray, cloud: NDArray) -> None:
+    for i in range(len(cloud)):
+        cloud[i, 3] = _BYTE_AS_SHARE[words[i, 3] >> 16 & 255]
+
+
+@numba.njit(cache=True, nogil=True)
+def drop_body(cloud: NDArray, back_m: float, front_m: float, half_width_m: float) -> int:
+    """Move the points that are not on the carrier to the start, and return their count."""
+    kept = 0
+    for i in range(len(cloud)):
+        if abs(cloud[i, 1]) <= half_width_m and back_m <= cloud[i, 0] <= front_m:
+            continue
+        if kept < i:
+            for axis in range(4):
+                cloud[np.uintp(kept), axis] = cloud[i, axis]
+        kept += 1
+    return kept
