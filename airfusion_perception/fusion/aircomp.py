@@ -95,9 +95,12 @@ class AirComp(FeatureScheme):
 
     def exchange(self, agents: Agents, medium: Medium) -> Exchange:
         offered = self.offer(agents)
-        nothing = Exchange(self.deliver(agents, offered.none()), left_out=tuple(offered.senders()))
-        if not len(offered.cell):
-            return nothing
+        if len(offered.cell) and (exchange := self._play(offered, agents, medium)):
+            return exchange
+        return Exchange(self.deliver(agents, offered.none()), left_out=tuple(offered.senders()))
+
+    def _play(self, offered: Voxels, agents: Agents, medium: Medium) -> Exchange | None:
+        """None if no block makes the deadline."""
         timing = timing_for(medium.channel)(
             medium,
             self.possible_senders(agents),
@@ -108,7 +111,7 @@ class AirComp(FeatureScheme):
         )
         listed = self.feedback(best_that_fit(offered, timing.has_time_for), medium)
         if not len(listed.cell):
-            return nothing
+            return None
         refused = self.refuse(listed, medium, timing)
         admitted = listed.take(~np.isin(listed.agent, refused)) if refused else listed
 
@@ -116,7 +119,7 @@ class AirComp(FeatureScheme):
         blocks = Blocks.cut(sparsity, timing.block_voxels, self.dealt_blocks)
         interval = timing.schedule(blocks, *self.grant_bits(blocks, cell, medium))
         if not len(interval):
-            return nothing
+            return None
         sent, in_time = admitted, blocks.block < len(interval)
         if not in_time.all():
             sent = admitted.take(in_time[np.searchsorted(cell, admitted.cell)])

@@ -56,7 +56,7 @@ class Medium:
     @property
     def pilot_snr(self) -> NDArray:
         """The mean SNR of one pilot symbol on one subcarrier, for each link [K]."""
-        return self.mean_snr / self.channel.subcarriers
+        return self._carrier.pilot_snr
 
     def send(self, phase: Phase, bits: NDArray, within: float = math.inf) -> NDArray:
         """Each agent sends its `bits` [K] to the ego. Returns how many arrive without a gap, [K].

@@ -93,17 +93,19 @@ class FeatureScheme(PoolingScheme, SelectingScheme):
     def offer(self, agents: Agents) -> Voxels:
         """The rows that their agents would like to send, whatever time there is."""
         voxels = agents.voxels
-        allowed = np.isin(voxels.agent, self.possible_senders(agents))
-        return voxels.take(allowed & self.worth_sending(voxels))
+        allowed = np.zeros(voxels.agents, bool)
+        allowed[self.possible_senders(agents)] = True
+        return voxels.take(allowed[voxels.agent] & self.worth_sending(voxels))
 
 
 def rows_kept_by_ego(voxels: Voxels, sent: Voxels) -> Voxels:
     """The ego's own rows, less those that it sent through the link itself."""
     own = voxels.agent == 0
-    own[own] = ~np.isin(voxels.cell[own], sent.cell[sent.agent == 0])
+    if len(through_link := sent.cell[sent.agent == 0]):
+        own[own] = ~np.isin(voxels.cell[own], through_link)
     return voxels.take(own)
 
 
 def unheard(offered: NDArray, arrived: NDArray) -> tuple[int, ...]:
     """The agents that are among those of the rows `offered`, and not of the rows `arrived`."""
-    return tuple(np.setdiff1d(offered, arrived).tolist())
+    return tuple(sorted(set(offered.tolist()) - set(arrived.tolist())))

@@ -5,6 +5,7 @@ a subcarrier is CN(0, N0).
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -54,20 +55,20 @@ class Signal:
 
     def energy(self, each_symbol: bool) -> NDArray:
         """|x|^2 of each entry: [entries, S], or its mean over the symbols as [entries, 1]."""
-        x = F.pad(self.rows.detach(), (0, 0, 0, 1)) - self.offset
-        if each_symbol:
-            energy = modulate(x, self.iq).abs().square()
-        else:
-            real_parts = block_symbols(x.shape[1], self.iq) * (2 if self.iq else 1)
-            energy = x.square().sum(dim=1, keepdim=True) / real_parts
-        # A diverged model has to reach the loss, which reports it, and not trip the solver.
-        table = np.nan_to_num(energy.cpu().numpy().astype(np.float64), nan=1.0, posinf=1e300)
-        return table[self._row_of_entry()]
+        return self._symbol_energy if each_symbol else self._mean_energy
+
+    @cached_property
+    def _symbol_energy(self) -> NDArray:
+        return self._energy_of_entries(modulate(self._x(), self.iq).abs().square())
+
+    @cached_property
+    def _mean_energy(self) -> NDArray:
+        real_parts = block_symbols(self.rows.shape[1], self.iq) * (2 if self.iq else 1)
+        return self._energy_of_entries(self._x().square_().sum(dim=1, keepdim=True) / real_parts)
 
     def symbols(self) -> NDArray:
         """Every entry's complex symbols, [entries, S]."""
-        x = F.pad(self.rows.detach(), (0, 0, 0, 1)) - self.offset
-        return modulate(x, self.iq).cpu().numpy()[self._row_of_entry()]
+        return modulate(self._x(), self.iq).cpu().numpy()[self._row_of_entry()]
 
     def summed(self, grant: Grant, gain: NDArray | None = None) -> torch.Tensor:
         """The sum of x on each voxel [V, L], with each entry's symbols times its complex `gain`.
@@ -92,6 +93,15 @@ class Signal:
             )
         )
         return total.index_add(0, slot, rows)
+
+    def _x(self) -> torch.Tensor:
+        """[N + 1, L] without a gradient. The last row serves the entries that have none."""
+        return F.pad(self.rows.detach(), (0, 0, 0, 1)).sub_(self.offset)
+
+    def _energy_of_entries(self, energy: torch.Tensor) -> NDArray:
+        # A diverged model has to reach the loss, which reports it, and not trip the solver.
+        table = energy.cpu().double().nan_to_num(nan=1.0, posinf=1e300).numpy()
+        return table[self._row_of_entry()]
 
     def _row_of_entry(self) -> NDArray:
         row = np.full(self.entries, -1)

@@ -40,7 +40,7 @@ class Voxels:
 
     def senders(self) -> list[int]:
         """The agents that have a row."""
-        return np.unique(self.agent).tolist()
+        return np.bincount(self.agent).nonzero()[0].tolist()
 
     def sparsity(self, cell: NDArray) -> NDArray:
         """The paper's S, bool [K, V]: who occupies each of `cell` [V], ascending and complete."""

@@ -39,6 +39,7 @@ class Carrier(ABC):
         self.drawn, self.channel, self.settings = drawn, drawn.channel, settings
         self.power_mw, self.agents = from_db(power_dbm), len(drawn.path_gain)
         self.mean_snr = self.power_mw * drawn.path_gain / drawn.noise_mw  # [K], known to all
+        self.pilot_snr = self.mean_snr / self.channel.subcarriers  # a pilot covers the whole band
         self.perfect = settings.channel_knowledge == "perfect"
         self.fidelity = fidelity(self.channel)
         self.reserved: list[Reserved] = []

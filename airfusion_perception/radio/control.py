@@ -2,6 +2,7 @@
 
 import math
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,14 +10,20 @@ LEVEL_BITS = 16  # an SNR or a power
 HEADER_BITS = 24  # the sizes that a reader of a list or a grant needs first
 
 
+@numba.njit(cache=True, nogil=True)
 def arrangement_bits(counts: NDArray) -> NDArray:
-    """The bits that name one sequence among all with these symbol counts [..., Q] -> [...].
+    """The bits [B] that name one sequence among all with these symbol counts [B, Q].
 
     That is an enumerative code: log2 of the multinomial coefficient, rounded up per sequence.
     """
-    totals = counts.sum(axis=-1)
-    log_factorial = np.r_[0, np.log2(np.arange(1, totals.max(initial=0) + 1)).cumsum()]
-    return np.ceil(log_factorial[totals] - log_factorial[counts].sum(axis=-1) - 1e-9).astype(int)
+    bits = np.empty(len(counts), np.int64)
+    for row in range(len(counts)):
+        total, repeated = 0, 0.0
+        for count in counts[row]:
+            total += count
+            repeated += math.lgamma(count + 1)
+        bits[row] = math.ceil((math.lgamma(total + 1) - repeated) / math.log(2) - 1e-9)
+    return bits
 
 
 def cell_list_bits(cells: NDArray) -> int:
@@ -25,14 +32,22 @@ def cell_list_bits(cells: NDArray) -> int:
     It sends the gaps between them: how many gaps have each binary length, in which order those
     lengths come, and each gap's bits after the leading one.
     """
-    lengths = np.log2(np.diff(cells, prepend=-1)).astype(int)
-    counts = np.bincount(lengths)
-    return (
-        HEADER_BITS
-        + len(counts) * len(cells).bit_length()
-        + int(arrangement_bits(counts))
-        + int(lengths.sum())
-    )
+    counts, trailing_bits = _gap_lengths(cells)
+    table_bits = len(counts) * len(cells).bit_length()
+    return HEADER_BITS + table_bits + int(arrangement_bits(counts[None])[0]) + trailing_bits
+
+
+@numba.njit(cache=True, nogil=True)
+def _gap_lengths(cells: NDArray) -> tuple[NDArray, int]:
+    """How many gaps have 0, 1, 2, ... bits after their leading one, and the sum of those bits."""
+    counts, before, total, longest = np.zeros(64, np.int64), -1, 0, 0
+    for cell in cells:
+        length = 0
+        while (cell - before) >> length > 1:
+            length += 1
+        counts[length] += 1
+        before, total, longest = cell, total + length, max(longest, length)
+    return counts[: longest + 1], total
 
 
 def feedback_bits(agent: NDArray, cell: NDArray, agents: int) -> NDArray:
@@ -49,7 +64,9 @@ def subset_bits(patterns: NDArray, sizes: NDArray) -> int:
         sizes: [Q], how many voxels each subset has.
     """
     table = len(patterns) * (patterns.shape[1] + int(sizes.sum()).bit_length())
-    return HEADER_BITS + table + int(arrangement_bits(patterns.T * sizes).sum())
+    return (
+        HEADER_BITS + table + int(arrangement_bits(np.multiply(patterns.T, sizes, order="C")).sum())
+    )
 
 
 def pairing_bits(per_block: NDArray, subcarriers: int, dealt: bool, in_order: bool) -> NDArray:

@@ -4,8 +4,11 @@ A sender spreads its power evenly over its subcarriers. Throughout, an `snr` is 
 subcarrier would have with all of the sender's power on it.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 IDLE = -1
@@ -42,7 +45,8 @@ def assign_subcarriers(snr: NDArray, active: NDArray) -> NDArray:
     return owner
 
 
-def shannon_bits(snr: NDArray, mean_snr: NDArray, accuracy: NDArray, shared: NDArray) -> NDArray:
+@register_jitable
+def shannon_bits(snr: Any, mean_snr: Any, accuracy: Any, shared: Any) -> Any:
     """Bits a symbol on one of `shared` subcarriers that a sender feeds. All arguments broadcast.
 
     `accuracy` is the share of the channel's power that the receiver's estimate explains. The
@@ -51,12 +55,48 @@ def shannon_bits(snr: NDArray, mean_snr: NDArray, accuracy: NDArray, shared: NDA
     return np.log1p(accuracy * snr / (shared + (1 - accuracy) * mean_snr)) / np.log(2)
 
 
+@numba.njit(cache=True, nogil=True)
 def symbol_rates(owner: NDArray, snr: NDArray, mean_snr: NDArray, accuracy: NDArray) -> NDArray:
     """Bits per OFDM symbol [K], for `owner` [M], `snr` [K, M], and the other two [K]."""
-    m = np.flatnonzero(owner != IDLE)
-    k = owner[m]
-    bits = shannon_bits(snr[k, m], mean_snr[k], accuracy[k], np.bincount(k)[k])
-    return np.bincount(k, bits, len(snr))
+    held, rates = np.zeros(len(snr)), np.zeros(len(snr))
+    for k in owner:
+        if k != IDLE:
+            held[k] += 1
+    for m, k in enumerate(owner):
+        if k != IDLE:
+            rates[k] += shannon_bits(snr[k, m], mean_snr[k], accuracy[k], held[k])
+    return rates
+
+
+@numba.njit(cache=True, nogil=True)
+def broadcast_rate(listeners: NDArray, snr: NDArray, mean_snr: NDArray, accuracy: NDArray) -> float:
+    """Bits per OFDM symbol that the worst of `listeners` can take from all subcarriers."""
+    worst, subcarriers = np.inf, snr.shape[1]
+    for k in listeners:
+        rate = 0.0
+        for m in range(subcarriers):
+            rate += shannon_bits(snr[k, m], mean_snr[k], accuracy[k], subcarriers)
+        worst = min(worst, rate)
+    return worst
+
+
+@numba.njit(cache=True, nogil=True)
+def until_one_is_done(
+    bits: NDArray, rates: NDArray, most_symbols: float, power_mw: float
+) -> tuple[float, NDArray, NDArray]:
+    """All send their `bits` [K] at their `rates` [K] until the first is done, or time is up.
+
+    Returns the symbols that this takes, and the bits and the energy of each sender [K].
+    """
+    symbols, sent, energy = most_symbols, np.zeros(len(bits)), np.zeros(len(bits))
+    for k in range(len(bits)):
+        if rates[k] > 0:
+            symbols = min(symbols, bits[k] / rates[k])
+    for k in range(len(bits)):
+        if rates[k] > 0:
+            sent[k] = bits[k] if bits[k] / rates[k] <= symbols else rates[k] * symbols
+            energy[k] = power_mw * symbols
+    return symbols, sent, energy
 
 
 def expected_rates(

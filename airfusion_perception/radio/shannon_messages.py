@@ -11,8 +11,8 @@ from airfusion_perception.radio.carrier import Carrier
 from airfusion_perception.radio.drawn import DrawnChannel
 from airfusion_perception.radio.ledger import Phase, Transmission
 from airfusion_perception.radio.messages import MediumSettings
-from airfusion_perception.radio.pilots import AT_EGO, AT_HELPERS, Pilots, pilot_symbols
-from airfusion_perception.radio.spatial import mmse_snr
+from airfusion_perception.radio.pilots import AT_EGO, Pilots, pilot_symbols, uplink_pilot_symbols
+from airfusion_perception.radio.rates import Rates
 from airfusion_perception.radio.timeline import Timeline
 
 MAX_DRAWS = 256  # a longer message goes round the same coherence intervals again
@@ -29,8 +29,9 @@ class ShannonMessages(Carrier):
     def __init__(self, drawn: DrawnChannel, power_dbm: float, settings: MediumSettings) -> None:
         super().__init__(drawn, power_dbm, settings)
         self.timeline = Timeline(self.channel, settings.deadline_ms, settings.airtime_budget_ms)
-        self._pilots = Pilots(drawn, self.timeline, self.power_mw, self.perfect)
+        self._pilots = Pilots(self, self.timeline)
         self._repeats: dict[tuple[tuple[int, ...], bool], int] = {}
+        self._known_rates: dict[tuple[int, int, bool], Rates] = {}
 
     def send_pilots(self, senders: Sequence[int], repeats: int | None = None) -> bool:
         return self._pilots.send(senders, self._pilot_repeats(senders, repeats))
@@ -51,22 +52,22 @@ class ShannonMessages(Carrier):
         def rates(left: NDArray) -> NDArray:
             nonlocal owner
             owner = self._reassign(owner, left, senders, phase)
-            return self._rates(owner, self.drawn.gains[self.timeline.interval], left > 0)
+            return self._rates().uplink(owner, left > 0)
 
         return bits - self._carry(phase, bits, rates, senders, (0,), within)
 
     def _broadcast(self, phase: Phase, bits: float, listeners: list[int]) -> bool:
-        own = np.eye(self.agents)[0]
+        own = np.eye(1, self.agents)[0]
 
         def rates(_: NDArray) -> NDArray:
-            gains = self.drawn.gains[self.timeline.interval]
-            return own * self._downlink_rates(gains)[listeners].min()
+            return own * self._rates().downlink(np.array(listeners))
 
         return not self._carry(phase, bits * own, rates, listeners, tuple(listeners)).any()
 
     def _expected_uplink(self, senders: Sequence[int], layers: int | None = None) -> NDArray:
         layers = layers or self._blind_layers(list(senders))
-        accuracy = self._pilots.accuracy(max(self._pilot_repeats(senders), len(senders)))
+        pilots = uplink_pilot_symbols(len(senders), self._pilot_repeats(senders))
+        accuracy = self._pilots.accuracy(pilots)
         share = self.channel.subcarriers / -(-len(senders) // layers)
         return shannon.expected_rates(
             self.mean_snr, self.fidelity * accuracy, share, self.channel.antennas, layers
@@ -91,7 +92,7 @@ class ShannonMessages(Carrier):
             return chosen
         key = tuple(senders), self.timeline.interval == 0
         if key not in self._repeats:
-            accuracy = self._pilots.accuracy(np.maximum(_REPEATS, len(senders))[:, None])
+            accuracy = self._pilots.accuracy(uplink_pilot_symbols(len(senders), _REPEATS)[:, None])
             share = self.channel.subcarriers / len(senders)
             rate = shannon.expected_rates(self.mean_snr, accuracy, share)[:, key[0]].sum(axis=1)
             pilots = pilot_symbols(len(senders), _REPEATS)
@@ -101,58 +102,42 @@ class ShannonMessages(Carrier):
             self._repeats[key] = int(_REPEATS[(rate * (1 - pilots / span.clip(1))).argmax()])
         return self._repeats[key]
 
-    def _snr(self, gains: NDArray) -> NDArray:
-        return self.power_mw / self.drawn.noise_mw * np.abs(gains) ** 2
-
-    def _accuracy(self, end: int) -> NDArray:
-        heard = self._pilots.heard(self.timeline.interval, end)
-        return self.fidelity * self._pilots.accuracy(heard)
-
-    def _rates(self, owner: NDArray, gains: NDArray, active: NDArray) -> NDArray:
-        """Of the `active` [K] senders, for `owner` [layers, M] and `gains` [N, K, M]."""
-        mean_snr, accuracy = self.mean_snr, self._accuracy(AT_EGO)
-        if len(owner) == 1:  # maximum-ratio combining adds the antennas' SNRs up
-            snr = self._snr(gains).sum(axis=0)
-            return shannon.symbol_rates(owner[0], snr, mean_snr, accuracy) * active
-        uses = (owner == np.arange(self.agents)[:, None, None]).any(axis=1) & active[:, None]
-        scaled = gains * np.sqrt(self.power_mw / self.drawn.noise_mw)
-        return np.log1p(mmse_snr(scaled, uses, mean_snr, accuracy)).sum(axis=1) / np.log(2)
-
-    def _downlink_rates(self, gains: NDArray) -> NDArray:
-        mean, accuracy = self.mean_snr[:, None], self._accuracy(AT_HELPERS)[:, None]
-        shared = np.array(self.channel.subcarriers)
-        return shannon.shannon_bits(self._snr(gains[0]), mean, accuracy, shared).sum(axis=1)
+    def _rates(self, estimated: bool = False) -> Rates:
+        """In the present interval: under its true gains, or as the ego has `estimated` them."""
+        # With perfect knowledge even `channel.csi_error_db` impairs analogue symbols alone.
+        interval, estimated = self.timeline.interval, estimated and not self.perfect
+        if (key := (interval, self._pilots.rounds, estimated)) not in self._known_rates:
+            pilots, drawn = self._pilots, self.drawn
+            gains = pilots.estimate(interval, AT_EGO) if estimated else drawn.gains[interval]
+            amplitude = gains * math.sqrt(self.power_mw / drawn.noise_mw)
+            accuracy = self.fidelity * pilots.accuracy(pilots.heard(interval))
+            self._known_rates[key] = Rates.of(amplitude, self.mean_snr, accuracy)
+        return self._known_rates[key]
 
     def _reassign(self, owner: NDArray, left: NDArray, senders: list[int], phase: Phase) -> NDArray:
         """The ego's choice of each subcarrier's senders. It grants a new one only if that pays."""
         timeline, active, subcarriers = self.timeline, left > 0, self.channel.subcarriers
-        listeners = np.flatnonzero(active).tolist()
-        # `channel.csi_error_db` is an impairment of analogue symbols alone.
-        known = (
-            self.drawn.gains[timeline.interval]
-            if self.perfect
-            else self._pilots.estimate(timeline.interval, AT_EGO)
-        )
-        best = shannon.assign_subcarriers(self._snr(known).sum(axis=0), active)[None]
-        if layers := range(2, min(self.channel.antennas, len(listeners)) + 1):
-            choices = [best, *(shannon.in_turn(listeners, n, subcarriers) for n in layers)]
-            best = max(choices, key=lambda choice: self._rates(choice, known, active).sum())
         if self.side_rate:
             if not timeline.used:  # a whole field for each subcarrier, each time a sender is done
                 fields = len(senders) * subcarriers
                 self.broadcast("grant", fields * len(senders).bit_length(), senders)
-            return best
-        now, then = (self._rates(choice, known, active)[active] for choice in (owner, best))
+            return self._rates(estimated=True).best_owner(active)
+        known, listeners = self._rates(estimated=True), active.nonzero()[0]
+        now = known.uplink(owner, active)
+        finished = max(left[k] / max(now[k], 1e-9) for k in listeners.tolist())
+        span = min(finished, timeline.left_in_interval(), timeline.left(phase))
+        after_symbol = span - timeline.part_symbol_left()
+        if after_symbol <= 1:  # a grant starts on a new symbol, and takes at least one
+            return owner
+        best = known.best_owner(active)
         bits = control.assignment_bits(len(listeners), subcarriers)
         bits = bits if len(best) == 1 else _LAYERS_BITS
-        grant = np.ceil(bits / self._downlink_rates(known)[active].min().clip(1e-9))
-        finished = (left[active] / now.clip(1e-9)).max()
-        span = min(finished, timeline.left_in_interval(), timeline.left(phase))
-        if then.sum() * (span - grant - timeline.part_symbol_left()) <= now.sum() * span:
+        grant = math.ceil(bits / max(known.downlink(listeners), 1e-9))
+        if known.uplink(best, active).sum() * (after_symbol - grant) <= now.sum() * span:
             return owner
         self._end_symbol(phase)
         with timeline.holding_interval():
-            return best if self.broadcast("grant", bits, listeners) else owner
+            return best if self.broadcast("grant", bits, listeners.tolist()) else owner
 
     def _carry(
         self,
@@ -183,13 +168,10 @@ class ShannonMessages(Carrier):
             if not self.send_pilots(helpers):
                 break
             rate = rates(left)
-            with np.errstate(over="ignore"):
-                needed = np.divide(left, rate, out=np.full(len(left), np.inf), where=rate > 0)
-            symbols = min(needed.min(), timeline.left_in_interval(), timeline.left(phase), within)
+            room = float(min(timeline.left_in_interval(), timeline.left(phase), within))
+            symbols, sent, energy = shannon.until_one_is_done(left, rate, room, self.power_mw)
             if symbols == math.inf:
                 break
-            sent = np.where(needed <= symbols, left, rate * symbols)
-            energy = (rate > 0) * self.power_mw * symbols
             timeline.spend(Transmission(phase, timeline.interval, symbols, sent, energy, listeners))
             left, within = np.maximum(left - sent, 0), within - symbols
         self._end_symbol(phase)

@@ -80,7 +80,7 @@ def test_each_subcarrier_goes_to_whom_it_helps_most():
 
 def test_arrangements_cost_the_log_of_the_multinomial():
     ways = math.factorial(26) // math.prod(map(math.factorial, (12, 7, 5, 2)))
-    assert control.arrangement_bits(np.array([12, 7, 5, 2])) == (ways - 1).bit_length()
+    assert control.arrangement_bits(np.array([[12, 7, 5, 2]])) == (ways - 1).bit_length()
     assert control.arrangement_bits(np.array([[26, 0], [1, 1]])).tolist() == [0, 1]
 
 
