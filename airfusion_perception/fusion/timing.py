@@ -1,6 +1,7 @@
 """AirComp against the deadline: what the agents expect to fit, and the blocks that then do."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 
 import numpy as np
@@ -98,9 +99,10 @@ class AirCompTiming:
         up = load_bits / medium.expected_uplink("feedback", senders)
         control_time = down + (up.max(axis=1) if medium.control_on_air else up.mean(axis=1))
         # The paper's control channel lies beside the band, and takes nothing of an interval.
-        on_air = np.r_[0, np.cumsum(self.block_symbols + control_time * medium.control_on_air)]
+        on_air = _before_each(self.block_symbols + control_time * medium.control_on_air)
         beams = self.beam_repeats(senders)
-        in_all = np.r_[0, np.cumsum(self.block_symbols + control_time + beams)]
+        in_all = _before_each(self.block_symbols + control_time + beams)
+        granted = _before_each(pairing_bits)
         if medium.control_on_air and control_time[0] > medium.channel.coherence_symbols:
             return np.array(intervals)  # the channel would change before its grant is through
         if not medium.broadcast("grant", frame_bits, senders):
@@ -111,17 +113,17 @@ class AirCompTiming:
             if medium.symbols_left("data") < self.block_symbols:
                 break
             room = medium.open_interval(needed, senders, repeats)
-            fitting = np.searchsorted(on_air, on_air[first] + room - self._slack, "right") - 1
+            fitting = bisect_right(on_air, on_air[first] + room - self._slack) - 1
             left = medium.symbols_left("grant") - self._slack / 2
-            last = min(max(fitting, first + 1), np.searchsorted(in_all, in_all[first] + left) - 1)
+            last = min(max(fitting, first + 1), bisect_left(in_all, in_all[first] + left) - 1)
             if not room or last <= first:
                 break
             loads = load_bits[first:last].sum(axis=0)
             with medium.holding_interval():
                 if not (
-                    medium.broadcast("grant", pairing_bits[first:last].sum(), senders)
+                    medium.broadcast("grant", granted[last] - granted[first], senders)
                     and medium.send_beam_pilots(last - first, beams)
-                    and (not loads.any() or (medium.send("feedback", loads) >= loads).all())
+                    and (not self._load_bits or all(medium.send("feedback", loads) >= loads))
                     and medium.broadcast("grant", (last - first) * control.LEVEL_BITS, senders)
                 ):
                     break
@@ -140,3 +142,8 @@ class AirCompTiming:
         loads = self._load_bits / self._uplink[links].min()
         beams = self.beam_repeats(links)
         return self.block_symbols + grant / self._downlink[links].min() + loads + beams
+
+
+def _before_each(per_block: NDArray) -> list[float]:
+    """The sum over the blocks before each one, and then over all: [B] -> [B + 1]."""
+    return [0, *per_block.cumsum().tolist()]

@@ -40,6 +40,7 @@ class Carrier(ABC):
         self.power_mw, self.agents = from_db(power_dbm), len(drawn.path_gain)
         self.mean_snr = self.power_mw * drawn.path_gain / drawn.noise_mw  # [K], known to all
         self.pilot_snr = self.mean_snr / self.channel.subcarriers  # a pilot covers the whole band
+        self._out_of_reach = set(np.flatnonzero(self.mean_snr == 0).tolist())
         self.perfect = settings.channel_knowledge == "perfect"
         self.fidelity = fidelity(self.channel)
         self.reserved: list[Reserved] = []
@@ -50,8 +51,9 @@ class Carrier(ABC):
         bits = np.asarray(bits, float)
         if self._is_beside(phase):
             return bits * self._send_beside(phase, bits, (0,))
-        wanted = np.where(self.mean_snr > 0, bits, 0)
-        return self._send(phase, wanted, within) if (wanted > 0).any() else np.zeros(self.agents)
+        if self._out_of_reach:
+            bits = np.where(self.mean_snr > 0, bits, 0)
+        return self._send(phase, bits, within) if max(bits) > 0 else np.zeros(self.agents)
 
     def broadcast(self, phase: Phase, bits: float, listeners: Sequence[int]) -> bool:
         listeners = list(listeners)
@@ -59,7 +61,7 @@ class Carrier(ABC):
             return True
         if self._is_beside(phase):
             return self._send_beside(phase, bits * np.eye(self.agents)[0], tuple(listeners))
-        return bool(self.mean_snr[listeners].all()) and self._broadcast(phase, bits, listeners)
+        return self._out_of_reach.isdisjoint(listeners) and self._broadcast(phase, bits, listeners)
 
     def expected_uplink(self, phase: Phase, senders: Sequence[int]) -> NDArray:
         if self._is_beside(phase):

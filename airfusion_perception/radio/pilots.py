@@ -6,6 +6,7 @@ A pilot spreads its sender's power over all subcarriers.
 """
 
 from collections.abc import Sequence
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from airfusion_perception.radio.ledger import Transmission
 from airfusion_perception.radio.timeline import Timeline
 
 AT_EGO, AT_HELPERS = 0, 1
+# The pilot symbols that the ego has heard of each agent, and that all have heard of the ego
+Heard = tuple[tuple[float, ...], float]
 
 
 def uplink_pilot_symbols(senders: int, repeats: Any) -> Any:
@@ -29,7 +32,7 @@ def pilot_symbols(senders: int, repeats: Any) -> Any:
 
 
 class Pilots:
-    """Sends pilots, and gives the estimates that follow. With `perfect` they have no noise.
+    """Sends pilots, and gives the estimates that follow. Under perfect knowledge they are exact.
 
     Each link's mean gain changes slowly, and is taken to be known at both ends.
     """
@@ -37,36 +40,36 @@ class Pilots:
     def __init__(self, carrier: Carrier, timeline: Timeline) -> None:
         self._drawn, self._timeline, self._power_mw = carrier.drawn, timeline, carrier.power_mw
         self._snr, self._perfect = carrier.pilot_snr, carrier.perfect
-        self._heard: dict[int, NDArray] = {}  # for each interval, the symbols heard: [2, K]
-        self.rounds = 0  # how often pilots were sent. No estimate changes in between
+        self._heard: dict[int, Heard] = {}  # in each interval
+        self._accuracies: dict[Heard, NDArray] = {}
 
     def forget(self, interval: int) -> None:
         self._heard.pop(interval, None)
 
+    def heard(self, interval: int) -> Heard:
+        """An interval's estimates stay the same for as long as this does."""
+        return self._heard.get(interval) or ((0.0,) * len(self._snr), 0.0)
+
     def send(self, senders: Sequence[int], repeats: int) -> bool:
         """Top the present interval's pilots up to `repeats`. False if no time would be left."""
-        timeline, agents = self._timeline, len(self._snr)
-        if timeline.interval not in self._heard:
-            self._drawn.extend(timeline.interval + 1)
-            self._heard[timeline.interval] = np.zeros((2, agents))
-        heard = self._heard[timeline.interval]
-        at_ego, at_helpers = heard.tolist()
+        timeline = self._timeline
+        self._drawn.extend(timeline.interval + 1)
+        at_ego, at_helpers = self.heard(timeline.interval)
         lacking = [k for k in senders if at_ego[k] < repeats]
-        down, up = max(repeats - at_helpers[0], 0), 0
+        down, up = max(repeats - at_helpers, 0.0), 0.0
         if lacking:
-            up = uplink_pilot_symbols(len(lacking), repeats - min(at_ego[k] for k in lacking))
+            fewest = min(at_ego[k] for k in lacking)
+            up = float(uplink_pilot_symbols(len(lacking), repeats - fewest))
         if not down + up:
             return True
         if down + up >= timeline.left("pilots"):
             return False
-        self.rounds += 1
-        energy = np.zeros(agents)
-        for k in lacking:
-            heard[AT_EGO, k] += up
-            energy[k] = up * self._power_mw
-        heard[AT_HELPERS] += down
+        sent = [up * (k in lacking) for k in range(len(at_ego))]
+        self._heard[timeline.interval] = tuple(map(add, at_ego, sent)), at_helpers + down
+        energy = self._power_mw * np.array(sent)
         energy[0] += down * self._power_mw
-        timeline.spend(Transmission("pilots", timeline.interval, down + up, 0 * energy, energy))
+        bits = np.zeros(len(sent))
+        timeline.spend(Transmission("pilots", timeline.interval, down + up, bits, energy))
         return True
 
     def accuracy(self, repeats: int | NDArray) -> NDArray:
@@ -74,14 +77,15 @@ class Pilots:
         snr = self._snr * repeats
         return np.ones_like(snr) if self._perfect else snr / (1 + snr)
 
-    def heard(self, interval: int | NDArray, end: int | slice = slice(2)) -> NDArray:
-        """How many pilot symbols one end has of each link: [K], or [B, K] for intervals [B].
-
-        Without `end` there is an axis for the two ends before K.
-        """
-        if isinstance(interval, int):
-            return self._heard[interval][end]
-        return np.array([self._heard[number][end] for number in interval.tolist()])
+    def accuracy_in(self, interval: int | NDArray) -> NDArray:
+        """That of the pilots sent so far, at each end: [2, K], or [B, 2, K] for intervals [B]."""
+        if not isinstance(interval, int):
+            distinct, index = np.unique(interval, return_inverse=True)
+            return np.array([self.accuracy_in(number) for number in distinct.tolist()])[index]
+        at_ego, at_helpers = heard = self.heard(interval)
+        if heard not in self._accuracies:
+            self._accuracies[heard] = self.accuracy(np.array([at_ego, [at_helpers] * len(at_ego)]))
+        return self._accuracies[heard]
 
     def estimate(self, interval: int | NDArray, end: int) -> NDArray:
         """One end's linear minimum-mean-square estimate of the gains, [..., N, K, M].
@@ -92,6 +96,6 @@ class Pilots:
         drawn.extend(1 + (interval if isinstance(interval, int) else int(interval.max())))
         if self._perfect:
             return drawn.sounded[interval]
-        accuracy = self.accuracy(self.heard(interval, end))[..., None, :, None]
+        accuracy = self.accuracy_in(interval)[..., end, None, :, None]
         deviation = np.sqrt(accuracy * (1 - accuracy) * drawn.path_gain[:, None])
         return accuracy * drawn.sounded[interval] + deviation * drawn.pilot_noise[interval, end]

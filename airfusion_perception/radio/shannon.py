@@ -4,6 +4,7 @@ A sender spreads its power evenly over its subcarriers. Throughout, an `snr` is 
 subcarrier would have with all of the sender's power on it.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numba
@@ -69,34 +70,12 @@ def symbol_rates(owner: NDArray, snr: NDArray, mean_snr: NDArray, accuracy: NDAr
 
 
 @numba.njit(cache=True, nogil=True)
-def broadcast_rate(listeners: NDArray, snr: NDArray, mean_snr: NDArray, accuracy: NDArray) -> float:
-    """Bits per OFDM symbol that the worst of `listeners` can take from all subcarriers."""
-    worst, subcarriers = np.inf, snr.shape[1]
-    for k in listeners:
-        rate = 0.0
-        for m in range(subcarriers):
-            rate += shannon_bits(snr[k, m], mean_snr[k], accuracy[k], subcarriers)
-        worst = min(worst, rate)
-    return worst
-
-
-@numba.njit(cache=True, nogil=True)
-def until_one_is_done(
-    bits: NDArray, rates: NDArray, most_symbols: float, power_mw: float
-) -> tuple[float, NDArray, NDArray]:
-    """All send their `bits` [K] at their `rates` [K] until the first is done, or time is up.
-
-    Returns the symbols that this takes, and the bits and the energy of each sender [K].
-    """
-    symbols, sent, energy = most_symbols, np.zeros(len(bits)), np.zeros(len(bits))
-    for k in range(len(bits)):
-        if rates[k] > 0:
-            symbols = min(symbols, bits[k] / rates[k])
-    for k in range(len(bits)):
-        if rates[k] > 0:
-            sent[k] = bits[k] if bits[k] / rates[k] <= symbols else rates[k] * symbols
-            energy[k] = power_mw * symbols
-    return symbols, sent, energy
+def broadcast_rate(snr: NDArray, mean_snr: float, accuracy: float) -> float:
+    """Bits per OFDM symbol that one listener can take from all subcarriers, for `snr` [M]."""
+    rate = 0.0
+    for m in range(len(snr)):
+        rate += shannon_bits(snr[m], mean_snr, accuracy, len(snr))
+    return rate
 
 
 def expected_rates(
@@ -110,8 +89,9 @@ def expected_rates(
     return subcarriers * shannon_bits(gain * mean_snr, layers * mean_snr, accuracy, shared)
 
 
-def in_turn(senders: list[int], layers: int, subcarriers: int) -> NDArray:
+@lru_cache(maxsize=256)
+def in_turn(senders: tuple[int, ...], layers: int, subcarriers: int) -> NDArray:
     """The owners [layers, M] when groups of so many senders take the subcarriers in turn."""
     groups = -(-len(senders) // layers)
-    table = np.array(senders + [IDLE] * (groups * layers - len(senders))).reshape(layers, groups)
+    table = np.array(senders + (IDLE,) * (groups * layers - len(senders))).reshape(layers, groups)
     return table[:, np.arange(subcarriers) % groups]

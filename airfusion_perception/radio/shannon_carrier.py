@@ -40,7 +40,7 @@ class ShannonCarrier(ShannonMessages):
         timeline = self.timeline
         blocks = int(min(blocks * symbols, timeline.left("data") + 1e-6) // symbols)
         if blocks:
-            bits, energy = np.zeros((2, self.agents))
+            bits, energy = np.zeros(self.agents), np.zeros(self.agents)
             booked = Transmission("data", timeline.interval, blocks * symbols, bits, energy)
             times = timeline.used + 1 + np.arange(blocks * symbols).reshape(blocks, symbols)
             sounded = np.full(symbols, self._beams_at)
@@ -52,7 +52,7 @@ class ShannonCarrier(ShannonMessages):
         gains = self._pilots.estimate(interval, AT_EGO)
         if self.perfect:
             return gains
-        silent = self._pilots.heard(interval, AT_EGO)[:, None, :, None] == 0
+        silent = self._pilots.accuracy_in(interval)[:, AT_EGO, None, :, None] == 0
         return np.where(silent, np.sqrt(self.drawn.path_gain)[:, None], gains)
 
     def helper_gains(self, interval: NDArray, combiner: NDArray | None) -> NDArray:
@@ -67,9 +67,9 @@ class ShannonCarrier(ShannonMessages):
         return combined(self.drawn.acting[interval], combiner)[..., None]
 
     def inversion_error(self, interval: NDArray) -> NDArray:
-        heard = (
-            self._pilots.heard(interval, AT_HELPERS)
+        accuracy = (
+            self._pilots.accuracy_in(interval)[:, AT_HELPERS]
             if self.channel.antennas == 1
-            else np.full((len(interval), 1), self._beam_repeats)
+            else self._pilots.accuracy(np.full((len(interval), 1), self._beam_repeats))
         )
-        return 1 / self._pilots.accuracy(heard).clip(1e-30) - 1
+        return 1 / accuracy.clip(1e-30) - 1

@@ -11,7 +11,13 @@ from airfusion_perception.radio.carrier import Carrier
 from airfusion_perception.radio.drawn import DrawnChannel
 from airfusion_perception.radio.ledger import Phase, Transmission
 from airfusion_perception.radio.messages import MediumSettings
-from airfusion_perception.radio.pilots import AT_EGO, Pilots, pilot_symbols, uplink_pilot_symbols
+from airfusion_perception.radio.pilots import (
+    AT_EGO,
+    Heard,
+    Pilots,
+    pilot_symbols,
+    uplink_pilot_symbols,
+)
 from airfusion_perception.radio.rates import Rates
 from airfusion_perception.radio.timeline import Timeline
 
@@ -31,7 +37,7 @@ class ShannonMessages(Carrier):
         self.timeline = Timeline(self.channel, settings.deadline_ms, settings.airtime_budget_ms)
         self._pilots = Pilots(self, self.timeline)
         self._repeats: dict[tuple[tuple[int, ...], bool], int] = {}
-        self._known_rates: dict[tuple[int, int, bool], Rates] = {}
+        self._known_rates: dict[tuple[int, Heard, bool], Rates] = {}
 
     def send_pilots(self, senders: Sequence[int], repeats: int | None = None) -> bool:
         return self._pilots.send(senders, self._pilot_repeats(senders, repeats))
@@ -45,27 +51,27 @@ class ShannonMessages(Carrier):
         return max(left - pilots * math.ceil(max(left - begun, 0) / (coherence + pilots)), 0)
 
     def _send(self, phase: Phase, bits: NDArray, within: float) -> NDArray:
-        senders = np.flatnonzero(bits > 0).tolist()
+        senders = _unfinished(wanted := bits.tolist())
         # Until the ego says otherwise, the senders take the subcarriers in turn.
         owner = shannon.in_turn(senders, self._blind_layers(senders), self.channel.subcarriers)
 
-        def rates(left: NDArray) -> NDArray:
+        def rates(left: list[float]) -> list[float]:
             nonlocal owner
             owner = self._reassign(owner, left, senders, phase)
-            return self._rates().uplink(owner, left > 0)
+            return self._rates().uplink(owner, _unfinished(left))
 
-        return bits - self._carry(phase, bits, rates, senders, (0,), within)
+        return bits - self._carry(phase, wanted, rates, senders, (0,), within)
 
     def _broadcast(self, phase: Phase, bits: float, listeners: list[int]) -> bool:
-        own = np.eye(1, self.agents)[0]
+        silent = [0.0] * (self.agents - 1)
 
-        def rates(_: NDArray) -> NDArray:
-            return own * self._rates().downlink(np.array(listeners))
+        def rates(_: list[float]) -> list[float]:
+            return [self._rates().downlink(listeners), *silent]
 
-        return not self._carry(phase, bits * own, rates, listeners, tuple(listeners)).any()
+        return not self._carry(phase, [float(bits), *silent], rates, listeners, tuple(listeners))[0]
 
     def _expected_uplink(self, senders: Sequence[int], layers: int | None = None) -> NDArray:
-        layers = layers or self._blind_layers(list(senders))
+        layers = layers or self._blind_layers(senders)
         pilots = uplink_pilot_symbols(len(senders), self._pilot_repeats(senders))
         accuracy = self._pilots.accuracy(pilots)
         share = self.channel.subcarriers / -(-len(senders) // layers)
@@ -77,12 +83,12 @@ class ShannonMessages(Carrier):
         accuracy = self.fidelity * self._pilots.accuracy(self._pilot_repeats(listeners))
         return shannon.expected_rates(self.mean_snr, accuracy, self.channel.subcarriers)
 
-    def _blind_layers(self, senders: list[int]) -> int:
+    def _blind_layers(self, senders: Sequence[int]) -> int:
         """How many senders share a subcarrier, as all can work out from the mean gains."""
         if (most := min(self.channel.antennas, len(senders))) == 1:
             return 1
         return max(
-            range(1, most + 1), key=lambda n: self._expected_uplink(senders, n)[senders].sum()
+            range(1, most + 1), key=lambda n: self._expected_uplink(senders, n).take(senders).sum()
         )
 
     def _pilot_repeats(self, senders: Sequence[int], wanted: int | None = None) -> int:
@@ -106,90 +112,106 @@ class ShannonMessages(Carrier):
         """In the present interval: under its true gains, or as the ego has `estimated` them."""
         # With perfect knowledge even `channel.csi_error_db` impairs analogue symbols alone.
         interval, estimated = self.timeline.interval, estimated and not self.perfect
-        if (key := (interval, self._pilots.rounds, estimated)) not in self._known_rates:
+        if (key := (interval, self._pilots.heard(interval), estimated)) not in self._known_rates:
             pilots, drawn = self._pilots, self.drawn
             gains = pilots.estimate(interval, AT_EGO) if estimated else drawn.gains[interval]
             amplitude = gains * math.sqrt(self.power_mw / drawn.noise_mw)
-            accuracy = self.fidelity * pilots.accuracy(pilots.heard(interval))
-            self._known_rates[key] = Rates.of(amplitude, self.mean_snr, accuracy)
+            accuracy = self.fidelity * pilots.accuracy_in(interval)
+            self._known_rates[key] = Rates(amplitude, self.mean_snr, accuracy)
         return self._known_rates[key]
 
-    def _reassign(self, owner: NDArray, left: NDArray, senders: list[int], phase: Phase) -> NDArray:
+    def _reassign(
+        self, owner: NDArray, left: list[float], senders: Sequence[int], phase: Phase
+    ) -> NDArray:
         """The ego's choice of each subcarrier's senders. It grants a new one only if that pays."""
-        timeline, active, subcarriers = self.timeline, left > 0, self.channel.subcarriers
+        timeline, active, subcarriers = self.timeline, _unfinished(left), self.channel.subcarriers
         if self.side_rate:
             if not timeline.used:  # a whole field for each subcarrier, each time a sender is done
                 fields = len(senders) * subcarriers
                 self.broadcast("grant", fields * len(senders).bit_length(), senders)
             return self._rates(estimated=True).best_owner(active)
-        known, listeners = self._rates(estimated=True), active.nonzero()[0]
+        known = self._rates(estimated=True)
         now = known.uplink(owner, active)
-        finished = max(left[k] / max(now[k], 1e-9) for k in listeners.tolist())
+        finished = max(left[k] / max(now[k], 1e-9) for k in active)
         span = min(finished, timeline.left_in_interval(), timeline.left(phase))
         after_symbol = span - timeline.part_symbol_left()
         if after_symbol <= 1:  # a grant starts on a new symbol, and takes at least one
             return owner
         best = known.best_owner(active)
-        bits = control.assignment_bits(len(listeners), subcarriers)
+        bits = control.assignment_bits(len(active), subcarriers)
         bits = bits if len(best) == 1 else _LAYERS_BITS
-        grant = math.ceil(bits / max(known.downlink(listeners), 1e-9))
-        if known.uplink(best, active).sum() * (after_symbol - grant) <= now.sum() * span:
+        grant = math.ceil(bits / max(known.downlink(active), 1e-9))
+        if sum(known.uplink(best, active)) * (after_symbol - grant) <= sum(now) * span:
             return owner
         self._end_symbol(phase)
         with timeline.holding_interval():
-            return best if self.broadcast("grant", bits, listeners.tolist()) else owner
+            return best if self.broadcast("grant", bits, active) else owner
 
     def _carry(
         self,
         phase: Phase,
-        bits: NDArray,
-        rates: Callable[[NDArray], NDArray],
-        helpers: list[int],
+        bits: list[float],
+        rates: Callable[[list[float]], list[float]],
+        helpers: Sequence[int],
         listeners: tuple[int, ...],
         within: float = math.inf,
-    ) -> NDArray:
+    ) -> list[float]:
         """Send `bits` [K] until all are across or time is up, and return those that are left.
 
         `rates` gives each agent's rate from what it has left. It is asked again in each
-        interval, and whenever a sender is done.
+        interval, and whenever a sender is done. With so few agents, lists are faster than arrays.
         """
-        timeline, left = self.timeline, bits.copy()
+        timeline, left = self.timeline, bits
         first, lap = timeline.interval, None
-        while left.any() and min(timeline.left(phase), within) > 0:
+        while any(left) and min(timeline.left(phase), within) > 0:
             if not timeline.left_in_interval():
                 timeline.move_to(first + (timeline.interval + 1 - first) % MAX_DRAWS)
                 self._pilots.forget(timeline.interval)
                 if timeline.interval == first:
-                    if lap and np.array_equal(lap[1], left):
+                    if lap and lap[1] == left:
                         break  # a dead channel
                     if lap and within == math.inf:
-                        self._skip_laps(phase, *lap, left)
-                    lap = len(self.timeline.ledger.transmissions), left.copy()
+                        left = self._skip_laps(
+                            phase, lap[0], np.array(lap[1]), np.array(left)
+                        ).tolist()
+                    lap = len(timeline.ledger.transmissions), left
             if not self.send_pilots(helpers):
                 break
             rate = rates(left)
-            room = float(min(timeline.left_in_interval(), timeline.left(phase), within))
-            symbols, sent, energy = shannon.until_one_is_done(left, rate, room, self.power_mw)
+            needed = [n / r if r > 0 else math.inf for n, r in zip(left, rate, strict=True)]
+            symbols = min(*needed, timeline.left_in_interval(), timeline.left(phase), within)
             if symbols == math.inf:
                 break
-            timeline.spend(Transmission(phase, timeline.interval, symbols, sent, energy, listeners))
-            left, within = np.maximum(left - sent, 0), within - symbols
+            sent = [left[k] if needed[k] <= symbols else r * symbols for k, r in enumerate(rate)]
+            energy = [self.power_mw * symbols if r > 0 else 0.0 for r in rate]
+            spent = np.array(sent), np.array(energy)
+            timeline.spend(Transmission(phase, timeline.interval, symbols, *spent, listeners))
+            left, within = [max(left[k] - n, 0.0) for k, n in enumerate(sent)], within - symbols
         self._end_symbol(phase)
         return left
 
-    def _skip_laps(self, phase: Phase, start: int, before: NDArray, left: NDArray) -> None:
-        """Repeat the last round through the draws as often as no sender finishes in it."""
+    def _skip_laps(self, phase: Phase, start: int, before: NDArray, left: NDArray) -> NDArray:
+        """Repeat the last round through the draws as often as no sender finishes in it.
+
+        It began at transmission `start` with the bits `before` [K]. Returns those then left.
+        """
         sent = before - left
         if not left[sent > 0].all():
-            return
+            return left
         symbols = sum(t.symbols for t in self.timeline.ledger.transmissions[start:])
         laps = min((left[sent > 0] / sent[sent > 0]).min(), self.timeline.left(phase) / symbols)
         if (laps := math.ceil(laps) - 1) > 0:
             self.timeline.repeat(start, laps, ("grant",) if self.side_rate else ())
-            left -= laps * sent
+            return left - laps * sent
+        return left
 
     def _end_symbol(self, phase: Phase) -> None:
         """The next message starts on a new symbol."""
         if rest := self.timeline.part_symbol_left():
             none = np.zeros(self.agents)
             self.timeline.spend(Transmission(phase, self.timeline.interval, rest, none, none))
+
+
+def _unfinished(bits: list[float]) -> tuple[int, ...]:
+    """The agents that have bits to send."""
+    return tuple([k for k, left in enumerate(bits) if left > 0])
