@@ -4,20 +4,32 @@ Parsing is most of the cost of an OPV2V frame. This is several times as fast as 
 and it releases the GIL, so that loading overlaps the network.
 """
 
+from functools import partial
+
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from airfusion_perception.data.digits import (
+    MOST_DIGITS,
+    WINDOW,
+    digits_value,
+    lowest_bit,
+    non_digits,
+)
+
 _MAX_EXPONENT = 308
 _POWERS = 10.0 ** np.arange(_MAX_EXPONENT + 1)
 _ZERO, _NINE, _PLUS, _MINUS, _DOT, _E, _SPACE, _LF, _CR = b"09+-.e \n\r"
-_NAN, _INFINITY = (np.frombuffer(word, np.uint8) for word in (b"nan", b"infinity"))
+_NAN, _INFINITY = tuple(b"nan("), tuple(b"infinity")
 _LOWER_CASE = 32
+# Nothing here allocates, so Numba need not count references to the text, which is slow.
+_compiled = partial(numba.njit, cache=True, error_model="numpy", _nrt=False)
 
 
-@numba.njit(cache=True, nogil=True)
+@_compiled(nogil=True)
 def parse_table(text: NDArray, table: NDArray) -> tuple[int, int]:
-    """Fill `table` [rows, columns] from the bytes `text`, a row from each line that has any.
+    """Fill `table` [rows, columns] from the contiguous bytes `text`, a row from each line with any.
 
     Returns the count of whole rows, and the offset at which parsing stopped. That is
     `len(text)` unless a word is no number, a line has another length, or lines are left over.
@@ -25,8 +37,9 @@ def parse_table(text: NDArray, table: NDArray) -> tuple[int, int]:
     rows, columns = table.shape
     at, row, column = 0, 0, 0
     while at < len(text):
-        if text[at] <= _SPACE:
-            if column and (text[at] == _LF or text[at] == _CR):
+        byte = _byte(text, at)
+        if byte <= _SPACE:
+            if column and (byte == _LF) | (byte == _CR):
                 if column < columns:
                     return row, at
                 row, column = row + 1, 0
@@ -35,58 +48,99 @@ def parse_table(text: NDArray, table: NDArray) -> tuple[int, int]:
         value, end = _number(text, at)
         if end < 0 or row == rows or column == columns:
             return row, at
-        table[row, column] = value
-        at, column = end, column + 1
+        table[np.uintp(row), np.uintp(column)] = value
+        at, column = end + (end < len(text) and _byte(text, end) == _SPACE), column + 1
     return row + (column == columns), at
 
 
-@numba.njit(cache=True, inline="always")
+@_compiled()
+def _byte(text: NDArray, at: int) -> int:
+    """A space past the end. The index is unsigned, which spares the check for a negative one."""
+    return int(text[np.uintp(at)]) if at < len(text) else _SPACE
+
+
+@_compiled(forceinline=True)
 def _number(text: NDArray, at: int) -> tuple[float, int]:
     """The number that starts at `at`, and the offset after it; -1 if the word is no number."""
-    size = len(text)
-    sign = -1.0 if text[at] == _MINUS else 1.0
-    at += text[at] == _MINUS or text[at] == _PLUS
-    start, mantissa, exponent, dots = at, 0, 0, 0
-    while at < size:
-        byte = text[np.uintp(at)]  # unsigned, which spares the check for a negative index
+    first = _byte(text, at)
+    sign, start = 1.0 - 2.0 * (first == _MINUS), at + ((first == _MINUS) | (first == _PLUS))
+    mantissa, exponent, at = _usual_mantissa(text, start)
+    if at < 0:
+        mantissa, exponent, at = _any_mantissa(text, start)
+    if at < 0:
+        word, end = _word(text, start)
+        return sign * word, end
+    if _byte(text, at) | _LOWER_CASE == _E:
+        mark = _byte(text, at + 1)
+        at += 1 + ((mark == _MINUS) | (mark == _PLUS))
+        start, written = at, 0
+        while _ZERO <= _byte(text, at) <= _NINE:
+            written, at = min(written * 10 + _byte(text, at) - _ZERO, 9999), at + 1
+        if at == start:
+            return 0.0, -1
+        exponent += -written if mark == _MINUS else written
+    if _byte(text, at) > _SPACE:
+        return 0.0, -1
+    scale = _POWERS[np.uintp(min(abs(exponent), _MAX_EXPONENT))]
+    return sign * (mantissa / scale if exponent < 0 else mantissa * scale), at
+
+
+@_compiled(forceinline=True)
+def _usual_mantissa(text: NDArray, at: int) -> tuple[int, int, int]:
+    """As `_any_mantissa`, with no loop. It declines long ones, and those at the text's ends."""
+    if not WINDOW <= at <= len(text) - WINDOW:
+        return 0, 0, -1
+    others = non_digits(text, at)
+    count = length = after_dot = lowest_bit(others)
+    exponent = 0
+    if count <= MOST_DIGITS and text[np.uintp(at + count)] == _DOT:
+        length = lowest_bit(others & (others - 1))
+        count, after_dot = length - 1, length - 1 - count
+        exponent = -after_dot
+    if not 0 < count <= MOST_DIGITS:
+        return 0, 0, -1
+    return digits_value(text, at + length, count, after_dot), exponent, at + length
+
+
+@_compiled()
+def _any_mantissa(text: NDArray, start: int) -> tuple[int, int, int]:
+    """Digits with at most one dot, as an integer and its power of ten, and the offset after them.
+
+    The offset is -1 if there is no digit.
+    """
+    at, mantissa, exponent, dots = start, 0, 0, 0
+    while True:
+        byte = _byte(text, at)
         if _ZERO <= byte <= _NINE:
-            if mantissa < 10**17:
-                mantissa, exponent = mantissa * 10 + int(byte) - _ZERO, exponent - dots
+            if mantissa < 10**17:  # one more digit still fits into 63 bits
+                mantissa, exponent = mantissa * 10 + byte - _ZERO, exponent - dots
             else:
                 exponent += 1 - dots
         elif byte == _DOT and not dots:
             dots = 1
         else:
-            break
+            return mantissa, exponent, at if at - start > dots else -1
         at += 1
-    if at - start == dots:
-        word, end = _word(text, start)
-        return sign * word, end
-    if at < size and text[at] | _LOWER_CASE == _E:
-        at += 1
-        direction = -1 if at < size and text[at] == _MINUS else 1
-        at += at < size and (text[at] == _MINUS or text[at] == _PLUS)
-        start, written = at, 0
-        while at < size and _ZERO <= text[at] <= _NINE:
-            written, at = min(written * 10 + int(text[at]) - _ZERO, 9999), at + 1
-        if at == start:
-            return 0.0, -1
-        exponent += direction * written
-    if at < size and text[at] > _SPACE:
-        return 0.0, -1
-    scale = _POWERS[min(abs(exponent), _MAX_EXPONENT)]
-    return sign * (mantissa / scale if exponent < 0 else mantissa * scale), at
 
 
-@numba.njit(cache=True)
+@_compiled()
 def _word(text: NDArray, start: int) -> tuple[float, int]:
     """`nan`, `nan(ind)` as Windows prints it, `inf` or `infinity`, in any letter case."""
     end = start
-    while end < len(text) and text[end] > _SPACE:
+    while _byte(text, end) > _SPACE:
         end += 1
-    word = text[start:end] | _LOWER_CASE
-    if np.array_equal(word[:3], _NAN) and (len(word) == 3 or word[3] == ord("(")):
+    length = end - start
+    if length >= 3 and _begins(text, start, min(length, 4), _NAN):
         return np.nan, end
-    if np.array_equal(word, _INFINITY[:3]) or np.array_equal(word, _INFINITY):
+    if (length == 3 or length == 8) and _begins(text, start, length, _INFINITY):
         return np.inf, end
     return 0.0, -1
+
+
+@_compiled()
+def _begins(text: NDArray, start: int, length: int, word: tuple[int, ...]) -> bool:
+    """Whether so many letters from `start` on are the first of `word`."""
+    same = True
+    for i in range(length):
+        same &= _byte(text, start + i) | _LOWER_CASE == word[i]
+    return same

@@ -13,6 +13,7 @@ from airfusion_perception.data.numbers import parse_table
 
 RED = np.array([0, 1, 100, 127, 128, 200, 255], np.uint32)
 CLOUD = np.column_stack([np.arange(21).reshape(7, 3) * 1.25 - 9, RED / 255]).astype(np.float32)
+MARGIN = " " * 40  # near the ends of a text, numbers are read byte by byte
 ENCODINGS = ["ascii", "binary", "binary_compressed"]
 
 
@@ -149,7 +150,7 @@ def test_every_cut_is_noticed(tmp_path, encoding):
 
 @given(st.floats(-1e30, 1e30), st.sampled_from(["{!r}", "{:.10g}", "{:+.3E}", "{:.30f}"]))
 def test_numbers_equal_pythons(value, pattern):
-    text, table = pattern.format(value), np.empty((1, 1))
+    text, table = MARGIN + pattern.format(value) + MARGIN, np.empty((1, 1))
     assert parse_table(np.frombuffer(text.encode(), np.uint8), table) == (1, len(text))
     assert table[0, 0] == pytest.approx(float(text), rel=1e-15, abs=1e-280)
 
@@ -160,7 +161,17 @@ def test_a_word_is_a_number_exactly_when_python_says_so(word):
         valid = float(word) is not None
     except ValueError:
         valid = False
-    assert parse_table(np.frombuffer(word.encode(), np.uint8), np.empty((1, 1)))[0] == valid
+    for text in (word, MARGIN + word + MARGIN):
+        assert parse_table(np.frombuffer(text.encode(), np.uint8), np.empty((1, 1)))[0] == valid
+
+
+def test_every_length_and_place_of_the_dot():
+    digits = "90817263544536271809"
+    words = [f"-{digits[:dot]}.{digits[dot:n]}" for n in range(1, 21) for dot in range(n + 1)]
+    words += [digits[:n] for n in range(1, 21)]
+    table = np.empty((len(words), 1))
+    parse_table(np.frombuffer("\n".join(words).encode(), np.uint8), table)
+    assert table[:, 0] == pytest.approx([float(word) for word in words], rel=5e-16, abs=0)
 
 
 @given(

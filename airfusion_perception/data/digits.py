@@ -1,0 +1,88 @@
+"""Decimal digits read sixteen at a time, for compiled code on any little-endian processor.
+
+A loop over bytes takes more instructions, and the processor guesses wrongly where it ends.
+Nothing here checks bounds: the caller keeps `WINDOW` bytes away from both ends of the text.
+Numba does not notice a change to this file: touch its callers, or it runs their cached code.
+"""
+
+from typing import Any
+
+import numba
+from llvmlite import ir  # type: ignore[import-untyped]
+from numba import extending
+
+WINDOW = 32
+MOST_DIGITS = 16
+intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which mypy cannot know
+
+
+def _bytes(context: Any, builder: Any, array_type: Any, text: Any, at: Any, count: int) -> Any:
+    """`text[at : at + count]` as one vector."""
+    data = context.make_array(array_type)(context, builder, text).data
+    kind = ir.VectorType(ir.IntType(8), count)
+    return builder.load(builder.bitcast(builder.gep(data, [at]), kind.as_pointer()), align=1)
+
+
+def _all(vector: Any, value: int) -> Any:
+    """A constant of the type of `vector`, with `value` in every lane."""
+    return vector.type([value] * vector.type.count)
+
+
+@intrinsic
+def non_digits(_: Any, text: Any, at: Any) -> Any:
+    """A mask whose bit i is set unless `text[at + i]` is a digit. All from `WINDOW` on are set."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        text, at = arguments
+        window = _bytes(context, builder, signature.args[0], text, at, WINDOW)
+        values = builder.sub(window, _all(window, ord("0")))
+        digits = builder.icmp_unsigned("<", values, _all(window, 10))
+        mask = builder.bitcast(digits, ir.IntType(WINDOW))
+        return builder.not_(builder.zext(mask, ir.IntType(64)))
+
+    return numba.int64(text, numba.intp), generate
+
+
+@intrinsic
+def lowest_bit(_: Any, mask: Any) -> Any:
+    """The place of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(False))
+
+    return numba.int64(numba.int64), generate
+
+
+@intrinsic
+def digits_value(_: Any, text: Any, end: Any, count: Any, after_dot: Any) -> Any:
+    """The integer that the `count` digits before `end` spell, up to `MOST_DIGITS` of them.
+
+    The byte before the last `after_dot` digits is passed over.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        text, end, count, after_dot = arguments
+        late, early = (
+            _bytes(context, builder, signature.args[0], text, builder.sub(end, end.type(back)), 16)
+            for back in (16, 17)
+        )
+        first_lane, lanes = ir.IntType(32)(0), ir.VectorType(ir.IntType(32), 16)
+
+        def last(so_many: Any) -> Any:
+            one = builder.trunc(so_many, late.type.element)
+            one = builder.insert_element(late.type(None), one, first_lane)
+            limit = builder.shuffle_vector(one, one, lanes(None))
+            return builder.icmp_signed("<", late.type(list(range(15, -1, -1))), limit)
+
+        value = builder.and_(builder.select(last(after_dot), late, early), _all(late, 15))
+        value = builder.select(last(count), value, _all(late, 0))
+        # Neighbours join into pairs, then fours, then eights. The first digit is the lowest byte.
+        for digits in (1, 2, 4):
+            half = 8 * digits
+            value = builder.bitcast(value, ir.VectorType(ir.IntType(2 * half), 8 // digits))
+            value = builder.mul(value, _all(value, 10**digits << half | 1))
+            value = builder.lshr(value, _all(value, half))
+        high, low = (builder.extract_element(value, first_lane.type(lane)) for lane in (0, 1))
+        return builder.add(builder.mul(high, high.type(10**8)), low)
+
+    return numba.int64(text, numba.intp, numba.intp, numba.intp), generate
