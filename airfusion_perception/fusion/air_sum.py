@@ -24,14 +24,7 @@ def air_sum(
     drawn, channel, width = carrier.drawn, carrier.channel, signal.rows.shape[1]
     agent, voxel = np.nonzero(grant.sparsity)
     block = grant.block[voxel]
-    entries = block, agent, grant.subcarrier[voxel]
-    acting = carrier.acting_gains(grant.interval, grant.combiner)
-    if channel.frequency_offset_hz:
-        acting = acting * _drift(carrier, len(acting))
-    estimate = carrier.helper_gains(grant.interval, grant.combiner)[entries].astype(
-        complex, copy=False
-    )
-    true = acting[entries].astype(complex, copy=False)
+    acting, estimate, true = _gains(carrier, grant)
 
     def radiated(energy: NDArray) -> NDArray:
         """Each sender's power in each block [B, K, T], for symbols of `energy` [entries, T]."""
@@ -55,10 +48,8 @@ def air_sum(
         symbols, power_mw = send_symbols(signal, grant, estimate, true, drawn.noise_mw, drawn.seed)
         error = as_features(symbols) - exact
     else:
-        dead = estimate == 0
-        residual = np.where(dead, 0, true / np.where(dead, 1, estimate))
         ideal = np.array_equal(true, estimate)
-        error = air_error(signal, grant, None if ideal else residual, drawn.seed)
+        error = air_error(signal, grant, None if ideal else _over(true, estimate), drawn.seed)
         power_mw = radiated(energy)
     if channel.peak_limit_db is not None or channel.frequency_offset_hz:
         error = error + as_features(_distortion(carrier, signal, grant, estimate, acting))
@@ -74,6 +65,28 @@ def air_sum(
     wanted = block_mean(power[signal.entry, 0], block[signal.entry])
     measured = np.where(grant.snr > 0, wanted / noise.clip(1e-300), 0)
     return exact + error, measured[wanted > 0]
+
+
+def residuals(carrier: Carrier, grant: Grant) -> NDArray:
+    """The true gain of each entry over the one that its sender inverts, [entries, 1 or S]."""
+    _, estimate, true = _gains(carrier, grant)
+    return _over(true, estimate)
+
+
+def _gains(carrier: Carrier, grant: Grant) -> tuple[NDArray, NDArray, NDArray]:
+    """The gains that act [B, K, M, T], and each entry's estimated and true one [entries, T]."""
+    agent, voxel = np.nonzero(grant.sparsity)
+    entries = grant.block[voxel], agent, grant.subcarrier[voxel]
+    acting = carrier.acting_gains(grant.interval, grant.combiner)
+    if carrier.channel.frequency_offset_hz:
+        acting = acting * _drift(carrier, len(acting))
+    estimate = carrier.helper_gains(grant.interval, grant.combiner)[entries]
+    return acting, estimate.astype(complex, copy=False), acting[entries].astype(complex, copy=False)
+
+
+def _over(true: NDArray, estimate: NDArray) -> NDArray:
+    dead = estimate == 0
+    return np.where(dead, 0, true / np.where(dead, 1, estimate))
 
 
 def _book_energy(carrier: Carrier, power_mw: NDArray, symbols: int) -> None:

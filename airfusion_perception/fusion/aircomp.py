@@ -12,7 +12,7 @@ from pydantic import Field
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.allocation import PowerControl, allocate, expected_snr
 from airfusion_perception.fusion.analogue_code import MaximumCode, SumCode, norm_for
-from airfusion_perception.fusion.grant import Blocks
+from airfusion_perception.fusion.grant import Blocks, Schedule
 from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.fusion.packets import send_lists
 from airfusion_perception.fusion.received import ReceivedFeatures
@@ -95,12 +95,16 @@ class AirComp(FeatureScheme):
 
     def exchange(self, agents: Agents, medium: Medium) -> Exchange:
         offered = self.offer(agents)
-        if len(offered.cell) and (exchange := self._play(offered, agents, medium)):
-            return exchange
+        if schedule := self.make_schedule(offered, agents, medium):
+            return self._transmit(
+                schedule, agents, medium, unheard(offered.agent, schedule.sent.agent)
+            )
         return Exchange(self.deliver(agents, offered.none()), left_out=tuple(offered.senders()))
 
-    def _play(self, offered: Voxels, agents: Agents, medium: Medium) -> Exchange | None:
-        """None if no block makes the deadline."""
+    def make_schedule(self, offered: Voxels, agents: Agents, medium: Medium) -> Schedule | None:
+        """Send the lists and the grant, and reserve the blocks. None if none makes the deadline."""
+        if not len(offered.cell):
+            return None
         timing = timing_for(medium.channel)(
             medium,
             self.possible_senders(agents),
@@ -124,11 +128,16 @@ class AirComp(FeatureScheme):
         if not in_time.all():
             sent = admitted.take(in_time[np.searchsorted(cell, admitted.cell)])
             cell, blocks = cell[in_time], blocks.take(in_time)
+        return Schedule(sent, cell, blocks, timing.block_voxels, interval, refused)
 
+    def _transmit(
+        self, schedule: Schedule, agents: Agents, medium: Medium, left_out: tuple[int, ...]
+    ) -> Exchange:
+        sent, cell, blocks = schedule.sent, schedule.cell, schedule.blocks
         pooling, slot = self.exact_pooling(agents), np.searchsorted(cell, sent.cell)
         transmitters = blocks.sparsity.sum(axis=0)
         if pooling.name == "max":  # p follows from the mean gains, which all agents know
-            snr = medium.mean_snr[admitted.senders()].min() / timing.block_voxels
+            snr = medium.mean_snr[blocks.patterns.any(axis=0)].min() / schedule.block_voxels
             norm = self.max_norm or norm_for(snr)
             code: SumCode = MaximumCode(sent, transmitters, slot, norm, agents.statistics)
         else:
@@ -136,9 +145,7 @@ class AirComp(FeatureScheme):
         entries = np.flatnonzero(blocks.sparsity)
         entry = np.searchsorted(entries, sent.agent * len(cell) + slot)
         signal = self.before_air(Signal(code.rows, code.offset, entry, len(entries), self.iq))
-        grant = allocate(
-            blocks, interval, timing.block_voxels, signal, medium, self.pair, self.power_control
-        )
+        grant = allocate(schedule, signal, medium, self.pair, self.power_control)
         if not self.searches_for_proof:
             grant = replace(grant, proven=grant.proven[:0])
         summed, measured_snr = medium.add_symbols(signal, grant, self.symbol_level)
@@ -158,7 +165,6 @@ class AirComp(FeatureScheme):
             count,
             feature_snr,
             pooling,
-            1 + len(set(agents.helpers) - set(refused)),
+            1 + len(set(agents.helpers) - set(schedule.refused)),
         )
-        left_out = unheard(offered.agent, sent.agent)
         return Exchange(received, cell, left_out, sent, grant, measured_snr)

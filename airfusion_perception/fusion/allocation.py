@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.fusion.grant import Blocks, Grant
+from airfusion_perception.fusion.grant import Grant, Schedule
 from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.fusion.superposition import Signal, feature_snr
 from airfusion_perception.radio import control
@@ -21,15 +21,13 @@ _DEEP_FADE, _USUAL_FADE = 0.1, 0.5  # of a mean gain: for setting the SNR, and f
 
 
 def allocate(
-    blocks: Blocks,
-    interval: NDArray,
-    block_voxels: int,
-    signal: Signal,
+    schedule: Schedule,
+    signal: Signal | None,
     medium: Medium,
     pair: Callable[[NDArray, NDArray], Pairing],
     power_control: PowerControl,
 ) -> Grant:
-    """The subcarriers and the SNR of blocks that go in the coherence intervals `interval` [B].
+    """The subcarriers and the SNR of each block. Nominal power control needs no `signal`.
 
     The ego pairs by its own estimates. Each sender works its load out from its own, and the
     heaviest sets the block's SNR (Lemma 1). In slots a report would take too long, so there the
@@ -39,10 +37,11 @@ def allocate(
     def as_sent(level: NDArray, up: bool) -> NDArray:
         return control.round_level(level, up) if medium.control_on_air else level
 
+    blocks, interval = schedule.blocks, schedule.interval
     cost, variance = medium.ego_costs(interval), np.ones(medium.agents)
-    energy = np.ones((signal.entries, 1))  # the paper takes every symbol to have unit power
     agent = np.nonzero(blocks.sparsity)[0]
-    if power_control != "nominal":
+    energy = np.ones((len(agent), 1))  # the paper takes every symbol to have unit power
+    if signal and power_control != "nominal":
         energy = signal.energy(each_symbol=power_control == "peak")
         voxels = blocks.sparsity.sum(axis=1).clip(1)
         variance = np.bincount(agent, energy.mean(axis=1), medium.agents) / voxels
@@ -52,7 +51,7 @@ def allocate(
         gains = medium.ego_gains(interval)
         weighted = gains / np.sqrt(variance)[:, None]
     subcarrier, proven, solver_ms = blocks.pair(
-        cost * variance[:, None], block_voxels, pair, weighted
+        cost * variance[:, None], schedule.block_voxels, pair, weighted
     )
     if gains is not None and weighted is not None:
         combiner = blocks.combiners(weighted, subcarrier)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.solver import Pairing
 from airfusion_perception.solver.combining import combiners, pair_with_combiners
 
@@ -100,6 +101,18 @@ class Blocks:
         spent = cost[block, agent, subcarrier[voxel]] * energy.clip(1e-30).T
         loads = [np.bincount(block * agents + agent, symbol, blocks * agents) for symbol in spent]
         return np.max(loads, axis=0).reshape(blocks, agents)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The V voxels that have been given time on the air, before they get subcarriers and power."""
+
+    sent: Voxels  # their senders' rows
+    cell: NDArray  # [V], ascending
+    blocks: Blocks
+    block_voxels: int
+    interval: NDArray  # [B], the coherence interval of each block
+    refused: tuple[int, ...]  # the senders that the ego did not admit
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from airfusion_perception.fusion.air_sum import air_sum
+from airfusion_perception.fusion.air_sum import air_sum, residuals
 from airfusion_perception.fusion.grant import Grant
 from airfusion_perception.fusion.superposition import Signal
 from airfusion_perception.radio.channel import inversion_cost
@@ -207,3 +207,11 @@ class Medium:
     def _slot_carrier(self) -> SlotCarrier:
         assert isinstance(self._carrier, SlotCarrier), "this channel has no slots"
         return self._carrier
+
+
+def residual_gains(medium: Medium, grant: Grant) -> NDArray:
+    """What channel inversion leaves of each entry's gain. It tells the truth, so no scheme may ask.
+
+    It is for `fusion.planned`, which forms the air's sum later and elsewhere.
+    """
+    return residuals(medium._carrier, grant)

@@ -1,5 +1,7 @@
 """The long-term statistics of a model's features, which all agents share."""
 
+import copy
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -30,6 +32,10 @@ class FeatureStatistics(nn.Module):
             "moments", torch.tensor([[0.0, 1.0]] * len(TRANSFORMS), dtype=torch.float64)
         )
         self.register_buffer("ranges", torch.tensor([[-3.0, 3.0]] * _MAX_BITS))
+
+    def on_host(self) -> "FeatureStatistics":
+        """A copy on the CPU."""
+        return copy.deepcopy(self).cpu()
 
     def mu_sigma(self, transform: str) -> tuple[torch.Tensor, torch.Tensor]:
         mu, sigma = self.moments[TRANSFORMS.index(transform)].clone()

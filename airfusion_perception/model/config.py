@@ -13,6 +13,7 @@ from airfusion_perception.geometry.grid import Grid
 Width = Annotated[int, Field(ge=1, le=1024)]
 Positive = Annotated[float, Field(gt=0, le=100)]
 FuseAt = Literal["pillars", "features"]
+_CROWDING = 0.8
 
 
 class Stage(Settings):
@@ -69,6 +70,10 @@ class ModelConfig(Settings):
 
     `fuse_at`: the link carries the encoder's output (`pillars`), or each agent runs the backbone
     and the neck first (`features`). The latter is ruled out for a model that `fuses_inside` them.
+
+    `sparse`: the encoder and the backbone work only on voxels that may be part of a vehicle, and
+    each of those votes for a box. `crowding`: each better voxel within the same 4 x 4 cells lowers
+    a voxel's priority by this factor.
     """
 
     grid: Grid = Grid()
@@ -86,6 +91,8 @@ class ModelConfig(Settings):
     norm_momentum: float = Field(default=0.1, gt=0, le=1)
     fuse_at: FuseAt = "pillars"
     fuses_inside: bool = False
+    sparse: bool = Field(default=False, exclude_if=operator.not_)
+    crowding: float = Field(default=_CROWDING, gt=0, le=1, exclude_if=_CROWDING.__eq__)
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -95,6 +102,8 @@ class ModelConfig(Settings):
             )
         if self.grid.slices > 1 and self.encoder == "code":
             raise ValueError("model.encoder=code needs pillars. For slices, use model=voxelnet.")
+        if self.sparse and (self.encoder != "code" or self.anchors or self.neck):
+            raise ValueError("model.sparse needs model.encoder=code, and no anchors or neck.")
         if self.fuse_at == "features" and (self.encoder, self.receiver) != ("opencood", "none"):
             raise ValueError(
                 "fuse_at=features is for OpenCOOD's checkpoints. This model was trained to "
@@ -108,8 +117,15 @@ class ModelConfig(Settings):
         return self
 
     @property
+    def scores_voxels(self) -> bool:
+        """Whether voxels come with scores, by which a helper can select."""
+        return self.encoder == "code" or self.fuse_at == "features"
+
+    @property
     def head_stride(self) -> int:
         """Pillars to the side of a cell of the head's map."""
+        if self.sparse:
+            return 1
         return self.stages[0].stride * math.prod(layer.stride for layer in self.neck)
 
     @property

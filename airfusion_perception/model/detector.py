@@ -1,6 +1,7 @@
 """The whole network, in the stages that the link comes between."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -21,13 +22,15 @@ from airfusion_perception.model.backbone import Backbone, fold_batch_norms, make
 from airfusion_perception.model.config import ModelConfig
 from airfusion_perception.model.encoders import (
     PATCH,
+    PLAUSIBLE,
     AbsoluteEncoder,
     CodeEncoder,
     Encoded,
+    SparseCodeEncoder,
     VoxelNetEncoder,
     WideEncoder,
 )
-from airfusion_perception.model.heads import AnchorHead, DenseHead, head_shape
+from airfusion_perception.model.heads import DenseHead, head_shape, make_head
 from airfusion_perception.model.live import LiveMap, LiveNetwork
 from airfusion_perception.model.pillar_net import PillarTensors
 from airfusion_perception.model.receivers import (
@@ -36,11 +39,12 @@ from airfusion_perception.model.receivers import (
     PooledReceiver,
     Rows,
 )
+from airfusion_perception.model.sparse import SparseBackbone
+from airfusion_perception.model.votes import propose_sparsely
 
 MAX_CANDIDATES = 4000
 NMS_CANDIDATES = 1000
 _ENCODERS = {"code": CodeEncoder, "wide": WideEncoder, "voxelnet": VoxelNetEncoder}
-_CROWDING = 0.8  # each better voxel in the same patch lowers a voxel's priority by this factor
 
 
 class Detector(nn.Module):
@@ -53,6 +57,8 @@ class Detector(nn.Module):
         self.encoder: nn.Module
         if config.encoder == "opencood":
             self.encoder = AbsoluteEncoder(config.features, config.max_points)
+        elif config.sparse:
+            self.encoder = SparseCodeEncoder(config.features)
         else:
             self.encoder = _ENCODERS[config.encoder](config.features)
         self.statistics = FeatureStatistics()
@@ -65,15 +71,11 @@ class Detector(nn.Module):
             self.receiver = PooledReceiver(
                 config.features, None if config.receiver == "none" else config.map_width
             )
-        self.backbone = Backbone(config.map_width * config.grid.slices, config.stages)
+        kind = SparseBackbone if config.sparse else Backbone
+        self.backbone = kind(config.map_width * config.grid.slices, config.stages)
         self.neck = make_neck(self.backbone.width, config.neck)
         self._head_inputs = config.neck[-1].width if config.neck else self.backbone.width
-        inputs, stride = self._head_inputs, config.head_stride
-        self.head = (
-            AnchorHead(inputs, stride, config.anchors)
-            if config.anchors
-            else DenseHead(inputs, stride)
-        )
+        self.head = make_head(config, self._head_inputs)
         self._live: LiveNetwork | None = None
         for norm in self.norms():
             norm.momentum = config.norm_momentum
@@ -88,8 +90,7 @@ class Detector(nn.Module):
 
     @property
     def scores_voxels(self) -> bool:
-        """Whether its voxels come with scores, by which a helper can select."""
-        return self.config.encoder == "code" or self.config.fuse_at == "features"
+        return self.config.scores_voxels
 
     @property
     def pooling(self) -> PoolingName:
@@ -125,6 +126,7 @@ class Detector(nn.Module):
         plain = not any(stage.residual for stage in self.config.stages)
         # A GPU would lose more by waiting for each layer's bounds than it could skip.
         if plain and self.config.anchors and self.device.type == "cpu":
+            assert isinstance(self.backbone, Backbone)
             self._live = LiveNetwork(self.backbone, self.neck)
         return self
 
@@ -139,7 +141,7 @@ class Detector(nn.Module):
         """What the agents of one frame could send. `encoded` spares it `encode(pillars)`."""
         values, logits = encoded or self.encode(pillars)
         if self.config.fuse_at == "pillars":
-            return as_voxels(pillars, values, logits)
+            return as_voxels(pillars, values, logits, self.config.crowding)
         agents, grid = len(pillars.origins), pillars.grid.coarser(self.head.stride)
         ends = np.searchsorted(pillars.agent, np.arange(agents + 1))
         rows, scores = [], []
@@ -162,6 +164,8 @@ class Detector(nn.Module):
 
     def receive(self, received: ReceivedFeatures) -> Rows:
         """The cells of the ego's map that are not empty, and their rows."""
+        if self.config.sparse and (score := received.own.score) is not None:
+            received = replace(received, own=received.own.take(score >= PLAUSIBLE))
         # In fp32: on so few rows, bf16 costs a CPU more than it saves.
         return self.receiver(received)
 
@@ -170,6 +174,9 @@ class Detector(nn.Module):
 
         `grid` is that of the pillars, wherever the model fuses.
         """
+        if isinstance(self.backbone, SparseBackbone) and isinstance(self.head, DenseHead):
+            with self._autocast():
+                return propose_sparsely(self.backbone, self.head, frames, grid)
         if self.config.fuse_at == "pillars":
             return self._head(self._features(frames, grid))
         return self._head(LiveMap(self._scatter(frames, grid.coarser(self.head.stride), 1)))
@@ -190,6 +197,7 @@ class Detector(nn.Module):
 
     def _features(self, frames: Sequence[Rows], grid: Grid) -> LiveMap:
         """Pillars' rows through the backbone and the neck."""
+        assert isinstance(self.backbone, Backbone)
         maps = self._scatter(frames, grid, self.backbone.deepest_stride)
         height, width = head_shape(grid, self.backbone.stride)
         if self._live:
@@ -207,7 +215,8 @@ class Detector(nn.Module):
         """One frame's boxes, best first."""
         if len(rows[0]) == 0:
             return Detections(np.empty((0, 7)), np.empty(0))
-        if isinstance(self.head, DenseHead) and self.config.fuse_at == "pillars":
+        dense = isinstance(self.head, DenseHead) and self.config.fuse_at == "pillars"
+        if dense and isinstance(self.backbone, Backbone):
             # It knows no absolute position, so the empty ends of the map can go. The margin keeps
             # the new border from touching any output that a voxel touches.
             neck_reach = self.head.stride * sum(layer.kernel for layer in self.config.neck)
@@ -230,20 +239,27 @@ class Detector(nn.Module):
         )
 
 
-def as_voxels(pillars: Pillars, values: torch.Tensor, logits: torch.Tensor | None) -> Voxels:
+def as_voxels(
+    pillars: Pillars, values: torch.Tensor, logits: torch.Tensor | None, crowding: float = 1.0
+) -> Voxels:
     """One frame's encoded pillars, ready for the link."""
     if logits is None:
         return Voxels(len(pillars.origins), pillars.agent, pillars.cell, values)
-    score = logits.detach().sigmoid().cpu().numpy()
+    score = logits[:, -1].detach().sigmoid().cpu().numpy()
     return Voxels(
-        len(pillars.origins), pillars.agent, pillars.cell, values, score, _priority(pillars, score)
+        len(pillars.origins),
+        pillars.agent,
+        pillars.cell,
+        values,
+        score,
+        _priority(pillars, score, crowding),
     )
 
 
-def _priority(pillars: Pillars, score: NDArray) -> NDArray:
+def _priority(pillars: Pillars, score: NDArray, crowding: float) -> NDArray:
     """The first voxels of a far car are worth more than the last of a near one."""
     row, column = np.divmod(pillars.cell, pillars.grid.width)
     patch = (
         pillars.agent * pillars.grid.height + row // PATCH
     ) * pillars.grid.width + column // PATCH
-    return score * _CROWDING ** rank_within(patch, score)
+    return score * crowding ** rank_within(patch, score)

@@ -1,4 +1,7 @@
-"""The encoders. Each maps pillars to features [N, L] and, if it selects, to logits [N]."""
+"""The encoders. Each maps pillars to features [N, L] and, if it selects, to logits [N, S].
+
+The S columns are its successive judgements of whether a voxel is on a vehicle. The last counts.
+"""
 
 import torch
 import torch.nn.functional as F
@@ -6,16 +9,20 @@ from torch import nn
 
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.model.backbone import conv_layer
+from airfusion_perception.model.config import Stage
 from airfusion_perception.model.pillar_net import (
+    ExactPillarNet,
     PillarTensors,
     RelativePillarNet,
-    RowLinear,
     pillar_max,
 )
+from airfusion_perception.model.rows import RowLinear
+from airfusion_perception.model.sparse import Sites, SparseBackbone
 
 Encoded = tuple[torch.Tensor, torch.Tensor | None]
 PATCH = 4  # pillars to the side of a cell of the context map
 _HIDDEN = 48
+PLAUSIBLE = 0.1  # a sparse model spends no more time on a voxel with a lower score
 
 
 class CodeEncoder(nn.Module):
@@ -53,8 +60,55 @@ class CodeEncoder(nn.Module):
         around = context.permute(0, 2, 3, 1).flatten(0, 2).gather(0, patch[:, None].expand_as(rows))
 
         out = self.out(self.mix(torch.cat([own, around], dim=1)).relu()).float()
-        code = out[:, :-1]
-        return code * torch.rsqrt(code.square().mean(dim=1, keepdim=True) + 1e-6), out[:, -1]
+        return _unit_power(out[:, :-1]), out[:, -1:]
+
+
+class SparseCodeEncoder(nn.Module):
+    """A `CodeEncoder` in two passes: a glance at every voxel, and a close look at few.
+
+    The glance scores each voxel from a coarse map. The plausible ones, about a tenth, then see
+    each other across a vehicle's length. So one voxel's code can speak of the whole vehicle, and
+    a helper with little time sends few.
+    """
+
+    def __init__(self, features: int) -> None:
+        super().__init__()
+        self.points = ExactPillarNet()
+        self.describe = RowLinear(RelativePillarNet.width, _HIDDEN)
+        self.narrow = RowLinear(_HIDDEN, 16)
+        self.glance = SparseBackbone(
+            16, [Stage(width=_HIDDEN, layers=3, stride=PATCH, up_width=16)]
+        )
+        self.mix = RowLinear(_HIDDEN + self.glance.width, _HIDDEN)
+        self.first = RowLinear(_HIDDEN, features + 1)
+        self.look = SparseBackbone(
+            2 * _HIDDEN,
+            [
+                Stage(width=64, layers=1, stride=1, up_width=48),
+                Stage(width=80, layers=2, up_width=48),
+            ],
+        )
+        self.second = nn.Sequential(
+            RowLinear(self.look.width, 64), nn.ReLU(), RowLinear(64, features + 1)
+        )
+
+    def forward(self, pillars: PillarTensors, grid: Grid) -> Encoded:
+        shape = len(pillars.origins), grid.height, grid.width
+        number = pillars.agent * grid.cells + pillars.cell
+        own = self.describe(self.points(pillars, grid.voxel_m)).relu()
+        around = self.glance(self.narrow(own).relu(), Sites(shape, number))
+        mixed = self.mix(torch.cat([own, around], dim=1)).relu()
+        first = self.first(mixed).float()
+
+        (kept,) = torch.nonzero(first[:, -1].sigmoid() >= PLAUSIBLE, as_tuple=True)
+        rows = torch.cat([t.gather(0, kept[:, None].expand(-1, _HIDDEN)) for t in (own, mixed)], 1)
+        second = self.second(self.look(rows, Sites(shape, number[kept]))).float()
+        out = first.index_copy(0, kept, second)
+        return _unit_power(out[:, :-1]), torch.stack([first[:, -1], out[:, -1]], dim=1)
+
+
+def _unit_power(code: torch.Tensor) -> torch.Tensor:
+    return code * torch.rsqrt(code.square().mean(dim=1, keepdim=True) + 1e-6)
 
 
 class WideEncoder(nn.Module):

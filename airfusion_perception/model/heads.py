@@ -9,7 +9,7 @@ from torch import nn
 from airfusion_perception.geometry.boxes import footprints
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.geometry.grid import Grid
-from airfusion_perception.model.config import Anchors
+from airfusion_perception.model.config import Anchors, ModelConfig
 
 USUAL_CAR = np.array([-1.1, 4.5, 2.0, 1.55])  # z, length, width, height
 _RARE = -4.0  # the logit that a fresh head starts from
@@ -38,7 +38,11 @@ class DenseHead(nn.Module):
         self.out.bias.data = torch.tensor([_RARE] + [0.0] * 8)
 
     def forward(self, maps: torch.Tensor) -> torch.Tensor:
-        return self.out(self.hidden(maps.permute(0, 2, 3, 1).flatten(1, 2)).relu_()).float()
+        return self.on_rows(maps.permute(0, 2, 3, 1).flatten(1, 2))
+
+    def on_rows(self, rows: torch.Tensor) -> torch.Tensor:
+        """Cells' features [..., inputs] -> their logits and codes [..., 9]."""
+        return self.out(self.hidden(rows).relu_()).float()
 
     def places(self, grid: Grid, index: NDArray) -> NDArray:
         """The (x, y) of candidates."""
@@ -139,3 +143,9 @@ class AnchorHead(nn.Module):
         # OpenCOOD drops these before its NMS, so they suppress nothing.
         plausible = (np.ptp(footprints(boxes), axis=1) <= self.settings.longest_m).all(axis=1)
         return Detections(boxes, scores).take(plausible & (low >= z_min) & (high <= z_max))
+
+
+def make_head(config: ModelConfig, inputs: int) -> DenseHead | AnchorHead:
+    if config.anchors:
+        return AnchorHead(inputs, config.head_stride, config.anchors)
+    return DenseHead(inputs, config.head_stride)

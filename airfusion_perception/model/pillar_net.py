@@ -8,6 +8,8 @@ import torch
 from torch import nn
 
 from airfusion_perception.data.pillars import Pillars
+from airfusion_perception.model.hull import Hull
+from airfusion_perception.model.rows import RowLinear
 
 POINT_WIDTH = 32
 VIEW_WIDTH = 6
@@ -45,21 +47,6 @@ class PillarTensors:
         return xyz.repeat(1, 2) - torch.cat([mean, self.centre], 1).index_select(0, self.pillar)
 
 
-class RowLinear(nn.Linear):
-    """A linear layer for a number of rows that changes with every frame.
-
-    In bf16 a CPU compiles and keeps a kernel for each new shape, which takes time and fragments
-    the heap. So the rows are padded to one of eight lengths in each octave.
-    """
-
-    def forward(self, input: torch.Tensor) -> torch.Tensor:
-        if not (input.is_cpu and torch.is_autocast_enabled("cpu")):
-            return super().forward(input)
-        step = 1 << max(len(input).bit_length() - 4, 8)
-        padding = input.new_zeros(-len(input) % step, input.shape[1])
-        return super().forward(torch.cat([input, padding]))[: len(input)]
-
-
 class _PillarMax(torch.autograd.Function):
     """`scatter_reduce` with a backward pass that is ten times as fast on a CPU.
 
@@ -76,14 +63,8 @@ class _PillarMax(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: torch.Tensor) -> tuple[torch.Tensor, None, None]:
         rows, pillar, top = ctx.saved_tensors
-        attains = _take_rows(top, pillar).eq_(rows)
-        return attains.mul_(_take_rows(gradients[0].contiguous(), pillar)), None, None
-
-
-def _take_rows(table: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
-    """`table[index]`, copied eight bytes at a time, which is several times as fast on a CPU."""
-    words = table.view(torch.int64) if table.shape[1] % 4 == 0 and len(table) else table
-    return words.gather(0, index[:, None].expand(-1, words.shape[1])).view(table.dtype)
+        attains = top.index_select(0, pillar).eq_(rows)
+        return attains.mul_(gradients[0].contiguous().index_select(0, pillar)), None, None
 
 
 def pillar_max(rows: torch.Tensor, pillars: PillarTensors) -> torch.Tensor:
@@ -104,9 +85,7 @@ class RelativePillarNet(nn.Module):
         self.linear = RowLinear(3, POINT_WIDTH, bias=False)
 
     def forward(self, pillars: PillarTensors, voxel_m: float) -> torch.Tensor:
-        offsets = pillars.points[:, :3] - pillars.centre.index_select(0, pillars.pillar)
-        offsets[:, :2] *= 1 / voxel_m
-        shape = pillar_max(self.linear(offsets), pillars)
+        shape = self._shape(pillars, voxel_m)
         sight = pillars.centre - pillars.origins.index_select(0, pillars.agent)
         distance = sight[:, :2].norm(dim=1, keepdim=True).clamp(min=1)
         count = pillars.count[:, None].float()
@@ -118,3 +97,19 @@ class RelativePillarNet(nn.Module):
             1 / count,
         ]
         return torch.cat([shape, torch.cat(view, dim=1).to(shape.dtype)], dim=1)
+
+    def _shape(self, pillars: PillarTensors, voxel_m: float) -> torch.Tensor:
+        offsets = pillars.points[:, :3] - pillars.centre.index_select(0, pillars.pillar)
+        offsets[:, :2] *= 1 / voxel_m
+        return pillar_max(self.linear(offsets), pillars)
+
+
+class ExactPillarNet(RelativePillarNet):
+    """The same in fp32 at any precision, for which a CPU has a quicker way."""
+
+    def _shape(self, pillars: PillarTensors, voxel_m: float) -> torch.Tensor:
+        with torch.autocast(pillars.points.device.type, enabled=False):
+            if not pillars.points.is_cpu:
+                return super()._shape(pillars, voxel_m)
+            directions = self.linear.weight / pillars.points.new_tensor([voxel_m, voxel_m, 1])
+            return Hull.apply(directions, pillars.points, pillars.count, pillars.centre)

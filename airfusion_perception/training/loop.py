@@ -14,54 +14,14 @@ from torch.utils.tensorboard import SummaryWriter
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.progress import progress
 from airfusion_perception.data.pillars import join_pillars
-from airfusion_perception.fusion.received import ReceivedFeatures
 from airfusion_perception.model.checkpoint import load_checkpoint, save_checkpoint
 from airfusion_perception.model.detector import Detector
-from airfusion_perception.model.heads import AnchorHead
-from airfusion_perception.training.losses import Losses, detection_losses, selection_loss
+from airfusion_perception.training.objective import Objective
 from airfusion_perception.training.optimiser import Optimiser
-from airfusion_perception.training.samples import Batches, Sample
-from airfusion_perception.training.settings import TrainSettings
-from airfusion_perception.training.targets import make_targets
+from airfusion_perception.training.samples import Batches
 
 STATE, LAST, BEST = "state.safetensors", "last.safetensors", "best.safetensors"
 _CALIBRATION_SAMPLES = 16
-
-
-class Objective(nn.Module):
-    """A batch through encoder, link and RPN to its losses: one forward pass, as DDP needs."""
-
-    def __init__(self, model: Detector, settings: TrainSettings) -> None:
-        super().__init__()
-        self.model = model
-        # A vehicle of which nothing reached the ego could only teach it to guess.
-        self._only_known = settings.targets == "delivered" and model.config.fuse_at == "pillars"
-
-    def forward(self, batch: list[Sample]) -> Losses:
-        model, grid = self.model, batch[0].pillars.grid
-        values, logits = model.encode(join_pillars([sample.pillars for sample in batch]))
-        sizes = [len(sample.pillars.cell) for sample in batch]
-        scores = [None] * len(batch) if logits is None else logits.detach().cpu().split(sizes)
-        rows, targets = [], []
-        for sample, features, score in zip(batch, values.split(sizes), scores, strict=True):
-            voxels = model.voxels(sample.pillars, (features, score))
-            medium = sample.radio.medium(sample.site, sample.seed, model.scores_voxels)
-            agents = model.agents(voxels, sample.pillars.grid)
-            received = sample.radio.protocol.exchange(agents, medium).received
-            assert isinstance(received, ReceivedFeatures)
-            rows.append(model.receive(received))
-            boxes = sample.boxes_known(received.cell) if self._only_known else sample.boxes
-            on_whole = make_targets(model.head, sample.whole, boxes)
-            targets.append(on_whole.within(model.head, sample.whole, sample.pillars.grid))
-        losses = detection_losses(
-            model.propose(rows, grid), targets, isinstance(model.head, AnchorHead)
-        )
-        if logits is not None:
-            on_vehicle = np.concatenate([sample.on_vehicle.any(axis=1) for sample in batch])
-            losses["selection"] = selection_loss(
-                logits, torch.as_tensor(on_vehicle, device=model.device)
-            )
-        return losses
 
 
 def train(

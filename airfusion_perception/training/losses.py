@@ -15,31 +15,44 @@ Losses = dict[str, torch.Tensor]
 def detection_losses(proposals: torch.Tensor, targets: Sequence[Targets], anchored: bool) -> Losses:
     """`proposals` is [B, candidates, 1 + code]. Both losses are per positive candidate."""
     starts = np.arange(len(targets)) * proposals.shape[1]
-    index, ignored, codes = (
+    index, ignored, codes, weights = (
         torch.as_tensor(np.concatenate(parts), device=proposals.device)
         for parts in zip(
-            *((t.index + s, t.ignored + s, t.codes) for t, s in zip(targets, starts, strict=True)),
+            *(
+                (t.index + s, t.ignored + s, t.codes, t.weights)
+                for t, s in zip(targets, starts, strict=True)
+            ),
             strict=True,
         )
     )
-    flat = proposals.flatten(0, 1)
+    flat, weights = proposals.flatten(0, 1), weights.float()
     logits, predicted = flat[:, 0], flat.index_select(0, index)[:, 1:]
     box_loss, quality = (_anchor_boxes if anchored else _dense_boxes)(predicted, codes.float())
     wanted = torch.zeros_like(logits).index_copy(0, index, quality)
-    weight = (logits.sigmoid() - wanted).square().index_fill(0, ignored, 0)  # focal
+    weight = torch.ones_like(logits).index_copy_(0, index, weights).index_fill_(0, ignored, 0)
+    weight = weight * (logits.sigmoid() - wanted).square()  # focal
     if anchored:
         weight = weight * (0.75 - 0.5 * wanted)
     score_loss = (
         weight * F.binary_cross_entropy_with_logits(logits, wanted, reduction="none")
     ).sum()
     positives = max(len(index), 8 * len(targets))
-    return {"score": (1 if anchored else 4) * score_loss / positives, "box": box_loss / positives}
+    return {
+        "score": (1 if anchored else 4) * score_loss / positives,
+        "box": (weights * box_loss).sum() / positives,
+    }
 
 
 def selection_loss(logits: torch.Tensor, on_vehicle: torch.Tensor) -> torch.Tensor:
-    """A missed vehicle voxel costs AP and a false one only airtime, so misses weigh double."""
-    loss = F.binary_cross_entropy_with_logits(logits, on_vehicle.float(), reduction="none")
-    return 3 * (loss * (1 + on_vehicle)).sum() / max(len(logits), 1)
+    """For each column of `logits` [N, S]. `on_vehicle` [N] is a voxel's weight, or 0 if it is not.
+
+    A missed vehicle voxel costs AP and a false one only airtime, so misses weigh double.
+    """
+    positive = on_vehicle[:, None] > 0
+    wanted = positive.to(logits).expand_as(logits)
+    weights = torch.where(positive, 2 * on_vehicle[:, None], 1)
+    loss = F.binary_cross_entropy_with_logits(logits, wanted, weights, reduction="sum")
+    return 3 * loss / max(len(logits), 1)
 
 
 def _anchor_boxes(
@@ -47,9 +60,11 @@ def _anchor_boxes(
 ) -> tuple[torch.Tensor, torch.Tensor]:
     error = predicted - codes
     error = torch.cat([error[:, :6], error[:, 6:7].sin()], dim=1)
-    loss = 2 * F.smooth_l1_loss(error, torch.zeros_like(error), reduction="sum", beta=1 / 9)
+    loss = 2 * F.smooth_l1_loss(error, torch.zeros_like(error), reduction="none", beta=1 / 9).sum(
+        dim=1
+    )
     if codes.shape[1] > 7:  # the direction bins, with SECOND's weight
-        loss = loss + 0.2 * F.cross_entropy(predicted[:, 7:], codes[:, 7:], reduction="sum")
+        loss = loss + 0.2 * F.cross_entropy(predicted[:, 7:], codes[:, 7:], reduction="none")
     return loss, error.new_ones(len(error))
 
 
@@ -57,9 +72,8 @@ def _dense_boxes(predicted: torch.Tensor, codes: torch.Tensor) -> tuple[torch.Te
     """L1 on the code plus one minus the IoU, and that IoU as the score to learn."""
     iou = _approximate_iou(predicted, codes)
     weights = codes.new_tensor([0.5, 0.5, 1, 1, 1, 1, 0.7, 0.7])
-    return ((predicted - codes).abs() * weights).sum() + 2 * (1 - iou).sum(), iou.detach().clamp(
-        min=0.2
-    )
+    loss = ((predicted - codes).abs() * weights).sum(dim=1) + 2 * (1 - iou)
+    return loss, iou.detach().clamp(min=0.2)
 
 
 def _approximate_iou(predicted: torch.Tensor, codes: torch.Tensor) -> torch.Tensor:

@@ -15,31 +15,52 @@ from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.frames import Frame
 from airfusion_perception.data.index import FrameKey
 from airfusion_perception.data.pillars import Pillars, make_pillars
+from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.link import Radio
+from airfusion_perception.fusion.planned import PlannedSum, plan_sum
+from airfusion_perception.fusion.statistics import FeatureStatistics
+from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.geometry.boxes import box_coordinates
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.poses import pose_matrix
 from airfusion_perception.model.config import ModelConfig
+from airfusion_perception.model.heads import DenseHead, make_head
 from airfusion_perception.radio.channel import Site
 from airfusion_perception.training.settings import TrainSettings
+from airfusion_perception.training.targets import Targets, make_targets, make_votes
 
 log = logging.getLogger(__name__)
+_USUAL_PILLARS = 30  # of a car, from all agents together
 
 
 @dataclass(frozen=True)
 class Sample:
+    """A frame or a crop, with all that can be worked out before the network has seen it."""
+
     pillars: Pillars
-    on_vehicle: NDArray  # bool [N, boxes], which pillar is part of which
-    boxes: NDArray  # the vehicles that have a point in the grid
+    boxes: NDArray  # [B, 7], the vehicles that have a point in the grid
+    on_vehicle: tuple[NDArray, NDArray]  # pairs of a pillar and the box that it is part of
+    targets: Targets
     radio: Radio
     site: Site
     seed: Seed  # of the channel and the noise
-    whole: Grid  # the grid that the anchors are laid out on; that of the pillars is a part of it
+    plan: PlannedSum | None  # the link, if it does not depend on the network's outputs
 
     def boxes_known(self, cells_received: NDArray) -> NDArray:
-        """The vehicles of which the ego has a voxel: one of its own, or one that arrived."""
-        known = (self.pillars.agent == 0) | np.isin(self.pillars.cell, cells_received)
-        return self.boxes[self.on_vehicle[known].any(axis=0)]
+        """The numbers of the boxes of which the ego has a voxel: its own, or one that arrived."""
+        pillar, box = self.on_vehicle
+        known = (self.pillars.agent[pillar] == 0) | np.isin(
+            self.pillars.cell[pillar], cells_received
+        )
+        return np.unique(box[known])
+
+    def vehicle_weights(self, balanced: bool) -> NDArray:
+        """1 for each pillar on a vehicle, and else 0. If `balanced`, more where it has few."""
+        pillar, box = self.on_vehicle
+        weights = np.zeros(len(self.pillars.cell), np.float32)
+        scarcity = np.sqrt(_USUAL_PILLARS / np.bincount(box).clip(2)).clip(1)
+        np.maximum.at(weights, pillar, scarcity[box] if balanced else 1)
+        return weights
 
 
 class Batches(torch.utils.data.Dataset[list[Sample]]):
@@ -63,6 +84,8 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         if settings.crop_m and self._moves_crops:
             half, limits = settings.crop_m / 2, model.grid.range_m
             self.grid = model.grid.replace(range_m=(-half, -half, limits[2], half, half, limits[5]))
+        with torch.device("meta"):  # only its geometry is needed
+            self._head = make_head(model, 1)
         self._reported: set[str] = set()
 
     def __getitem__(self, step: int) -> list[Sample]:
@@ -88,7 +111,27 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         pillars = make_pillars(agents, grid, self.model.max_points, merged=settings.merge_clouds)
         on_vehicle, boxes = label_pillars(pillars, boxes, grid)
         site = Site(frame.positions(), vehicles)
-        return Sample(pillars, on_vehicle, boxes, radio, site, seed, self.grid)
+        targets, plan = self._targets(pillars, boxes), self._plan(pillars, radio, site, seed)
+        pillar, box = np.nonzero(on_vehicle)
+        return Sample(pillars, boxes, (pillar, box), targets, radio, site, seed, plan)
+
+    def _targets(self, pillars: Pillars, boxes: NDArray) -> Targets:
+        head = self._head
+        if self.model.sparse and isinstance(head, DenseHead):
+            return make_votes(head, self.grid, boxes, pillars.cell)
+        # Anchors are laid out on the whole grid, of which that of the pillars can be a part.
+        return make_targets(head, self.grid, boxes).within(head, self.grid, pillars.grid)
+
+    def _plan(self, pillars: Pillars, radio: Radio, site: Site, seed: Seed) -> PlannedSum | None:
+        if self.model.scores_voxels or not self.settings.plan_ahead:
+            return None
+        unknown = torch.zeros(1).expand(len(pillars.cell), self.model.features)
+        voxels = Voxels(len(pillars.origins), pillars.agent, pillars.cell, unknown)
+        helpers = tuple(range(1, voxels.agents))
+        agents = Agents(
+            voxels, helpers, pillars.grid.cells, self.model.pooling, FeatureStatistics()
+        )
+        return plan_sum(radio.protocol, agents, radio.medium(site, seed, scored=False))
 
     def _read(self, position: int, seed: Seed, errors: HelperErrors | None) -> Frame:
         """The frame at `position` of the shuffled epochs, or the next one whose ego is readable."""

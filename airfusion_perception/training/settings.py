@@ -25,6 +25,7 @@ class TrainSettings(Settings):
     freeze_encoder: bool = False  # all that runs before the link
     freeze_norms: bool = False  # the batch norms keep the statistics that they have
     merge_clouds: bool = False  # early fusion: one cloud and no link
+    plan_ahead: bool = True  # loaders plan the link, where it needs no scores
 
     power_dbm: tuple[Decibels, Decibels] = (-28.0, 20.0)
     deadline_ms: tuple[PositiveFloat, PositiveFloat] | None = None  # of a sample, uniform in log

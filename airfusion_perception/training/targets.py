@@ -1,6 +1,6 @@
 """Which candidates of a head answer for which box."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +11,27 @@ from airfusion_perception.model.heads import AnchorHead, DenseHead, head_shape
 
 POSITIVE_IOU, NEGATIVE_IOU = 0.6, 0.45
 _REACH_M = 4.5  # no candidate farther from a box's centre, along an axis, belongs to it
+_USUAL_VOTES = 10  # of a car, on cells of 0.8 m
 
 
 @dataclass(frozen=True)
 class Targets:
     index: NDArray  # [P], the positive candidates
+    box: NDArray  # [P], the box that each answers for
     codes: NDArray  # [P, code]
+    weights: NDArray  # [P], in the losses
     ignored: NDArray  # candidates that are neither positive nor negative
+
+    def take(self, keep: NDArray) -> "Targets":
+        """The positive candidates where the mask `keep` [P] is true."""
+        positives = self.index, self.box, self.codes, self.weights
+        index, box, codes, weights = (values[keep] for values in positives)
+        return Targets(index, box, codes, weights, self.ignored)
+
+    def votes_at(self, cell: NDArray) -> "Targets":
+        """Those at these cells. Where a box has few votes, each of them weighs more."""
+        votes = self.take(np.isin(self.index, cell))
+        return replace(votes, weights=(_USUAL_VOTES / np.bincount(votes.box)[votes.box]) ** 0.6)
 
     def within(self, head: DenseHead | AnchorHead, whole: Grid, part: Grid) -> "Targets":
         """Of targets on the grid `whole`, those in `part`, numbered as they are there."""
@@ -29,13 +43,13 @@ class Targets:
         inside = numbers[top : top + rows, left : left + columns]
         inside[:] = np.arange(inside.size).reshape(inside.shape)
         index, ignored = numbers.ravel()[self.index], numbers.ravel()[self.ignored]
-        return Targets(index[index >= 0], self.codes[index >= 0], ignored[ignored >= 0])
+        return replace(self, index=index, ignored=ignored[ignored >= 0]).take(index >= 0)
 
 
 def make_targets(head: DenseHead | AnchorHead, grid: Grid, boxes: NDArray) -> Targets:
     cells = _cells_near(grid, head.stride, boxes)
     if len(cells) == 0:
-        return Targets(cells, head.encode(grid, cells, boxes[:0]), cells)
+        return _targets(head, grid, boxes, cells, cells, cells)
     if isinstance(head, DenseHead):
         along, across = box_coordinates(head.places(grid, cells), boxes)
         outside = np.maximum(np.abs(along) / boxes[:, 3], np.abs(across) / boxes[:, 4])
@@ -52,9 +66,29 @@ def make_targets(head: DenseHead | AnchorHead, grid: Grid, boxes: NDArray) -> Ta
         owner, positive = iou.argmax(axis=1), iou.max(axis=1) >= POSITIVE_IOU
         positive[iou.argmax(axis=0)[iou.max(axis=0) > 0]] = True  # each box's best anchor
         ignored = index[~positive & (iou.max(axis=1) >= NEGATIVE_IOU)]
-    return Targets(
-        index[positive], head.encode(grid, index[positive], boxes[owner[positive]]), ignored
-    )
+    return _targets(head, grid, boxes, index[positive], owner[positive], ignored)
+
+
+def make_votes(head: DenseHead, grid: Grid, boxes: NDArray, cell: NDArray) -> Targets:
+    """For a sparse model: each of the occupied cells that reaches into a box votes for it."""
+    cell = np.unique(cell if len(boxes) else cell[:0])
+    if len(cell) == 0:
+        return _targets(head, grid, boxes, cell, cell, cell)
+    along, across = box_coordinates(head.places(grid, cell), boxes)
+    outside_m = np.maximum(np.abs(along) - boxes[:, 3] / 2, np.abs(across) - boxes[:, 4] / 2)
+    positive = outside_m.min(axis=1) < 0.6 * grid.voxel_m
+    return _targets(head, grid, boxes, cell[positive], outside_m[positive].argmin(axis=1), cell[:0])
+
+
+def _targets(
+    head: DenseHead | AnchorHead,
+    grid: Grid,
+    boxes: NDArray,
+    index: NDArray,
+    box: NDArray,
+    ignored: NDArray,
+) -> Targets:
+    return Targets(index, box, head.encode(grid, index, boxes[box]), np.ones(len(box)), ignored)
 
 
 def _cells_near(grid: Grid, stride: int, boxes: NDArray) -> NDArray:

@@ -1,5 +1,5 @@
 # @package _global_
-# A model with voxels of 0.8 m and a learned receiver, trained under deadlines on mixed streets.
+# The recipe of checkpoints/swift.safetensors: a sparse model, under deadlines, on mixed streets.
 defaults:
   - override /dataset: streets
   - override /model: swift
@@ -12,18 +12,17 @@ channel:
   csi_error_db: -14
   phase_error_deg: 15
 train:
-  steps: 16000
-  validate_every: 4000
+  steps: 22000
+  validate_every: 2000
+  batch_size: 4
+  crop_m: 56
   impaired_share: 0.2
-  crops_per_frame: 4
-  background_share: 0.2
-  targets: delivered
-  power_dbm: [-18, 23]
-  # A crop holds about a fifth of a frame's voxels, so its deadlines are shorter than a frame's.
-  deadline_ms: [0.13, 4]
+  power_dbm: [-17, 26]
+  # A crop holds under half of a frame's voxels, so its deadlines are shorter than a frame's.
+  deadline_ms: [0.13, 5]
   # The digital rival is trained for too.
   digital_share: 0.12
-  perfect_share: 0.05
-  ego_only_share: 0.05
+  perfect_share: 0.04
+  ego_only_share: 0.03
 validation:
   frames: 30

@@ -114,11 +114,13 @@ def test_the_pillar_maximum_has_the_right_gradient(pillars):
     assert torch.equal(*(torch.autograd.grad(out, rows, weights)[0] for out in (ours, theirs)))
 
 
-@pytest.mark.parametrize("name", ["compact", "paper", "opencood"])
+@pytest.mark.parametrize("name", ["swift", "compact", "paper", "opencood"])
 @pytest.mark.parametrize("scheme", ["refined", "naive", "digital_sparse", "late", "early"])
 def test_no_tensor_is_made_on_the_default_device(frame, pillars, name, scheme):
     """With `meta` as the default, a tensor that does not follow the model's device fails."""
-    model = (fresh(name) if name == "opencood" else open_checkpoint(name)).for_inference()
+    model = (
+        fresh(name) if name in ("opencood", "swift") else open_checkpoint(name)
+    ).for_inference()
     model.config = model.config.replace(grid=GRID)
     radio = make_radio(scheme, channel=Rician(phase_error_deg=5), link=LinkSettings())
 
@@ -153,7 +155,7 @@ def test_an_empty_cloud_gives_no_voxels(pillars):
         count=pillars.count[:0],
         points=pillars.points[:0],
     )
-    for name in ("compact", "paper", "opencood"):
+    for name in ("swift", "compact", "paper", "opencood"):
         model = fresh(name).for_inference()
         assert model.encode(empty)[0].shape == (0, model.config.features)
 

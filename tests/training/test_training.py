@@ -1,4 +1,3 @@
-import pickle
 import shutil
 import signal
 from pathlib import Path
@@ -7,13 +6,8 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from airfusion_perception.cli.config import Invocation
 from airfusion_perception.cli.main import main
 from airfusion_perception.cli.resources import open_checkpoint
-from airfusion_perception.cli.schema import Train
-from airfusion_perception.common.ranks import Ranks
-from airfusion_perception.data.dataset import Dataset
-from airfusion_perception.training.samples import Batches
 from tests.support import edit_yaml, run_two_ranks, stop_when, tool
 
 SMALL = [
@@ -74,7 +68,7 @@ def test_two_ranks_stay_in_step_when_one_has_no_helper_and_no_car(split, tmp_pat
     )
 
 
-@pytest.mark.parametrize("model", ["compact", "opencood", "voxelnet"])
+@pytest.mark.parametrize("model", ["swift", "compact", "opencood", "voxelnet"])
 def test_a_short_run_overfits_one_frame(split, tmp_path, evaluate, model):
     area = "[-24,-12,-3,24,12,1]"
     common = [f"dataset.truth_range_m={area}", "frames=1"]
@@ -110,22 +104,3 @@ def test_a_loss_that_is_not_finite_stops_the_run(split, tmp_path, refusal):
         "train", *words(split, tmp_path / "out", "train.learning_rate=1e30", "train.steps=20")
     )
     assert not (tmp_path / "out/last.safetensors").exists()
-
-
-def test_a_learned_receiver_trains_under_deadlines_on_what_was_delivered(split, tmp_path):
-    recipe = ["experiment=train_swift", "train.steps=3", "train.digital_share=0.5"]
-    assert main(["train", *recipe, *words(split, tmp_path)]) == 0
-    assert open_checkpoint(str(tmp_path)).config.receiver == "learned"
-
-    settings = Invocation("train", (*recipe, *words(split, tmp_path))).settings(Train)
-    data = Dataset(split, settings.dataset)
-    radio, train = settings.point().radio, settings.train.replace(crop_m=48)
-    batches = Batches(data, data.keys, settings.model, radio, train, 0, Ranks())
-    batches = pickle.loads(pickle.dumps(batches))  # as a loader that is not forked gets it
-    samples = [batches.sample(number) for number in range(24)]
-    radios = [s.radio for s in samples if s.radio.protocol.family != "no radio"]
-    assert {radio.scheme for radio in radios} == {"refined", "digital_sparse"}
-    deadlines = [radio.link.deadline_ms for radio in radios]
-    assert 0.13 <= min(deadlines) < 0.5 < 1.5 < max(deadlines) <= 4
-    assert all(len(s.boxes_known(s.pillars.cell)) == len(s.boxes) for s in samples)
-    assert any(len(s.boxes_known(s.pillars.cell[:0])) < len(s.boxes) for s in samples)

@@ -1,0 +1,151 @@
+"""AirComp in two parts, for training: a loader plans each frame, and one pass adds a batch up.
+
+If helpers send every voxel, the lists, the grant and the pilots do not depend on the features.
+Neither does the pairing, once it takes all senders to be equally loud. That is the one difference
+from `AirComp.exchange`: each block's SNR still follows from the features' real power.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from numpy.typing import NDArray
+
+from airfusion_perception.common.seeds import Seed
+from airfusion_perception.fusion.agents import Agents
+from airfusion_perception.fusion.allocation import allocate, expected_snr
+from airfusion_perception.fusion.medium import Medium, residual_gains
+from airfusion_perception.fusion.pooling import Pooling
+from airfusion_perception.fusion.received import ReceivedFeatures
+from airfusion_perception.fusion.scheme import Scheme
+from airfusion_perception.fusion.schemes.airfusion import Greedy, Optimal, Refined, Vanilla
+from airfusion_perception.fusion.statistics import FeatureStatistics
+from airfusion_perception.fusion.voxels import Voxels
+
+_PLANNED_SCHEMES = (Vanilla, Greedy, Refined, Optimal)
+
+
+@dataclass(frozen=True)
+class PlannedSum:
+    """How S of a frame's rows will cross the air, on V voxels in B blocks."""
+
+    row: NDArray  # [S], ascending
+    voxel: NDArray  # [S]
+    load: NDArray  # [S], the share of its sender's power that a symbol takes at an SNR of 1
+    residual: NDArray  # complex [S], the true gain over the one that the sender inverts
+    cell: NDArray  # [V]
+    block: NDArray  # [V]
+    error: NDArray  # [V], the power of the error that the ego expects of the residuals
+    pooling: Pooling
+    agents: int  # the ego and the helpers that it did not refuse
+    iq: bool
+    nominal: bool  # whether senders take their symbols to have unit power
+
+
+def plan_sum(scheme: Scheme, agents: Agents, medium: Medium) -> PlannedSum | None:
+    """The plan for voxels with no scores. Of their values, only the width is read.
+
+    Returns None where the link needs the features themselves, and `medium` is then spent.
+    """
+    if not isinstance(scheme, _PLANNED_SCHEMES) or type(scheme) not in _PLANNED_SCHEMES:
+        return None
+    pooling, channel, limits = scheme.exact_pooling(agents), medium.channel, medium.settings
+    if (
+        pooling.name not in ("mean", "count_mean")
+        or scheme.power_control == "peak"
+        or not scheme.snr_aware
+        or (limits.deadline_ms, limits.airtime_budget_ms) != (None, None)
+        or (channel.slots or channel.frequency_offset_hz or channel.peak_limit_db is not None)
+        or not (schedule := scheme.make_schedule(scheme.offer(agents), agents, medium))
+    ):
+        return None
+    grant = allocate(schedule, None, medium, scheme.pair, "nominal")
+    agent, voxel = np.nonzero(grant.sparsity)
+    costs = medium.helper_costs(grant.interval, grant.combiner)
+    cost = costs[grant.block[voxel], agent, grant.subcarrier[voxel]]
+    if not grant.snr.all():  # a dead subcarrier
+        return None
+    voxels, sent = agents.voxels, schedule.sent
+    noiseless = replace(grant, snr=np.full(len(grant.snr), np.inf))
+    with np.errstate(divide="ignore"):
+        error = 1 / expected_snr(noiseless, medium, scheme.iq)
+    return PlannedSum(
+        np.searchsorted(*(v.agent * agents.grid_cells + v.cell for v in (voxels, sent))),
+        voxel,
+        (cost / medium.power_mw).astype(np.float32),
+        residual_gains(medium, grant)[:, 0].astype(np.complex64),
+        schedule.cell,
+        grant.block,
+        error,
+        pooling,
+        1 + len(set(agents.helpers) - set(schedule.refused)),
+        scheme.iq,
+        scheme.power_control == "nominal",
+    )
+
+
+def add_planned(
+    plans: Sequence[PlannedSum], frames: Sequence[Voxels], statistics: FeatureStatistics, seed: Seed
+) -> list[ReceivedFeatures]:
+    """What each frame's ego receives. All frames have the same `link` settings.
+
+    The features stay on their device. Only the blocks' SNRs come back to the host, in one copy.
+    """
+    iq, first, agents = plans[0].iq, frames[0], max(frame.agents for frame in frames)
+    sizes = [len(plan.cell) for plan in plans]
+    blocks = [plan.block.max() + 1 for plan in plans]
+    voxel = _joined([plan.voxel for plan in plans], sizes)
+    block = _joined([plan.block for plan in plans], blocks)
+    pairs = list(zip(plans, frames, strict=True))
+    sender = block[voxel] * agents + np.concatenate([f.agent[p.row] for p, f in pairs])
+    load, residual = (
+        first.on_device(np.concatenate(parts))
+        for parts in ([plan.load for plan in plans], [plan.residual for plan in plans])
+    )
+    mu, sigma = (moment.to(first.values) for moment in statistics.mu_sigma("linear"))
+    rows = torch.cat([f.values.index_select(0, f.on_device(p.row)) for p, f in pairs]).sub_(mu)
+    width = rows.shape[1]
+    rows = F.pad(rows, (0, 1)) if iq and width % 2 else rows
+
+    if not plans[0].nominal:
+        load = load * torch.linalg.vector_norm(rows.detach(), dim=1).div(sigma).square_()
+        load /= rows.shape[1]
+    loads = load.new_zeros(sum(blocks) * agents).index_add_(0, first.on_device(sender), load)
+    # Lemma 1: the heaviest load sets a block's SNR. A real symbol meets half of the noise.
+    noise_power = loads.view(-1, agents).amax(dim=1) / (1 if iq else 2)
+
+    if iq:
+        turned = torch.view_as_complex(rows.unflatten(1, (-1, 2))) * residual[:, None]
+        arriving = torch.view_as_real(turned).flatten(1)[:, :width]
+    else:
+        arriving = rows * residual.real[:, None]
+    count = np.bincount(voxel)
+    generator = torch.Generator(rows.device).manual_seed(seed.child("noise").integer())
+    total = rows.new_empty(len(count), width).normal_(generator=generator)
+    total *= sigma * noise_power.sqrt()[first.on_device(block), None]
+    total += mu * first.on_device(count[:, None])
+    total = total.index_add_(0, first.on_device(voxel), arriving)
+
+    ends = np.cumsum(sizes)[:-1]
+    noises, counts = np.split(noise_power.cpu().numpy()[block], ends), np.split(count, ends)
+    received = []
+    for (plan, frame), sums, senders, noise in zip(
+        pairs, total.split(sizes), counts, noises, strict=True
+    ):
+        own = frame.agent == 0
+        own[plan.row] = False
+        snr = 1 / (noise + plan.error).clip(1e-30)
+        received.append(
+            ReceivedFeatures(
+                frame.take(own), plan.cell, sums, senders, snr, plan.pooling, plan.agents
+            )
+        )
+    return received
+
+
+def _joined(indices: Sequence[NDArray], sizes: Sequence[int]) -> NDArray:
+    """Indices into several arrays of these `sizes`, as indices into their concatenation."""
+    starts = np.cumsum(sizes) - sizes
+    return np.concatenate([index + start for index, start in zip(indices, starts, strict=True)])

@@ -1,0 +1,62 @@
+"""A step's samples through the link, with a fixed number of copies from the device to the host."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from airfusion_perception.fusion.planned import add_planned
+from airfusion_perception.fusion.received import ReceivedFeatures
+from airfusion_perception.fusion.statistics import FeatureStatistics
+from airfusion_perception.fusion.voxels import Voxels
+from airfusion_perception.model.detector import Detector
+from airfusion_perception.training.samples import Sample
+
+
+def through_link(
+    model: Detector, batch: Sequence[Sample], frames: Sequence[Voxels]
+) -> list[ReceivedFeatures]:
+    """What the ego of each sample has, if its agents have the voxels in `frames`.
+
+    Samples that a loader has planned are added up on the device, all at once. The other radios
+    have to see features while they plan, so those samples go to the host together, and back.
+    A map after the backbone is too large for that, and stays where it is.
+    """
+    received: dict[int, ReceivedFeatures] = {}
+    if plans := {i: sample.plan for i, sample in enumerate(batch) if sample.plan}:
+        planned = [frames[i] for i in plans]
+        sums = add_planned(list(plans.values()), planned, model.statistics, batch[0].seed)
+        received |= zip(plans, sums, strict=True)
+
+    others = [i for i in range(len(batch)) if i not in plans]
+    moved = [i for i in others if batch[i].radio.protocol.family != "no radio"]
+    if moved and model.config.fuse_at == "pillars":
+        statistics = model.statistics.on_host()
+        values = _to(torch.device("cpu"), [frames[i].values for i in moved])
+        on_host = [
+            _exchange(model, batch[i], replace(frames[i], values=own), statistics)
+            for i, own in zip(moved, values, strict=True)
+        ]
+        back = _to(model.device, [t for got in on_host for t in (got.own.values, got.total)])
+        for i, got, own, total in zip(moved, on_host, back[::2], back[1::2], strict=True):
+            received[i] = replace(got, own=replace(got.own, values=own), total=total)
+    return [
+        received.get(i) or _exchange(model, batch[i], frames[i], model.statistics)
+        for i in range(len(batch))
+    ]
+
+
+def _exchange(
+    model: Detector, sample: Sample, voxels: Voxels, statistics: FeatureStatistics
+) -> ReceivedFeatures:
+    medium = sample.radio.medium(sample.site, sample.seed, model.scores_voxels)
+    agents = replace(model.agents(voxels, sample.pillars.grid), statistics=statistics)
+    received = sample.radio.protocol.exchange(agents, medium).received
+    assert isinstance(received, ReceivedFeatures)
+    return received
+
+
+def _to(device: torch.device, tables: Sequence[torch.Tensor]) -> Sequence[torch.Tensor]:
+    """Tables of one width on `device`, in one copy each way: the gradient comes back through it."""
+    parts = torch.cat(list(tables)).to(device).split([len(table) for table in tables])
+    return [part.to(table.dtype) for part, table in zip(parts, tables, strict=True)]

@@ -1,0 +1,85 @@
+"""The main process's time outside the network, in a training step of whole frames.
+
+A GPU waits for that time. It is all CPU time of the main process, less the network's forward and
+backward passes, the losses and the optimiser. One worker loads the frames.
+
+Run: python -m benchmarks.training_step OTHER_CHECKOUT
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+STEPS, WARM_UP, FRAMES_A_STEP = 10, 2, 2
+# The narrow backbone saves time on a CPU, and leaves the link and the targets as they are.
+MODELS = {
+    "PointPillars, as for a GPU": "model=opencood model.stages=[{width:16,layers:0,up_width:16}]",
+    "compact, which selects voxels": "checkpoint=compact",
+}
+
+
+def measure(words: list[str]) -> float:
+    """The mean ms for a frame, with whichever `airfusion_perception` is on the path."""
+    import torch
+
+    from airfusion_perception.cli.main import main
+    from airfusion_perception.model.detector import Detector
+    from airfusion_perception.training import loop
+    from airfusion_perception.training.optimiser import Optimiser
+
+    in_network, marks = [0.0], []
+
+    def timed(function: Callable[..., Any], ends_step: bool) -> Callable[..., Any]:
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            started = time.process_time()
+            result = function(*arguments, **keywords)
+            in_network[0] += time.process_time() - started
+            if ends_step:
+                marks.append(time.process_time() - in_network[0])
+            return result
+
+        return call
+
+    objective = sys.modules[loop.Objective.__module__]
+    network = {
+        Detector: ("encode", "receive", "propose"),
+        objective: ("detection_losses", "selection_loss"),
+        torch.Tensor: ("backward",),
+        Optimiser: ("clip", "step"),
+    }
+    for owner, names in network.items():
+        for name in names:
+            setattr(owner, name, timed(getattr(owner, name), name == "step"))
+    with tempfile.TemporaryDirectory() as folder:
+        settings = (
+            f"dataset.simulation.scenes=20 train.steps={WARM_UP + STEPS} train.crop_m=null "
+            f"train.batch_size={FRAMES_A_STEP} train.crops_per_frame=1 train.workers=1 "
+            f"validation.frames=1 output_dir={folder}"
+        )
+        assert main(["train", *settings.split(), *words]) == 0
+    return 1e3 * np.diff(marks[WARM_UP - 1 :]).mean() / FRAMES_A_STEP
+
+
+def in_checkout(checkout: Path, words: str) -> float:
+    command = [sys.executable, __file__, "--measure", *words.split()]
+    environment = os.environ | {"PYTHONPATH": str(checkout.absolute()), "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
+    return float(done.stdout.splitlines()[-1])
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "--measure":
+        print(measure(sys.argv[2:]))
+    else:
+        for name, words in MODELS.items():
+            ours, other = (
+                in_checkout(c, words) for c in (Path(__file__).parents[1], Path(sys.argv[1]))
+            )
+            print(f"{name:<32}{ours:6.1f} ms a frame, and {other:6.1f} there: {ours / other:.2f}")

@@ -1,0 +1,87 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from airfusion_perception.common.seeds import seed_of
+from airfusion_perception.fusion.agents import Agents
+from airfusion_perception.fusion.planned import add_planned, plan_sum
+from airfusion_perception.fusion.statistics import FeatureStatistics
+from airfusion_perception.radio.flat import Rician
+from tests.support import FAST, PAPER_LINK, make_medium, make_radio, make_voxels
+
+STATISTICS = FeatureStatistics()
+STATISTICS.moments[0] = torch.tensor([0.3, 0.7])
+
+
+def agents_of(voxels, pooling="count_mean"):
+    return Agents(voxels, tuple(range(1, voxels.agents)), 1000, pooling, STATISTICS)
+
+
+def plan(voxels, radio, seed=0, pooling="count_mean"):
+    blind = replace(voxels, values=torch.full_like(voxels.values, np.nan))
+    medium = make_medium(radio, voxels.agents, seed, scored=False)
+    return plan_sum(radio.protocol, agents_of(blind, pooling), medium)
+
+
+def both_ways(frames, radio):
+    plans = [plan(voxels, radio, seed) for seed, voxels in enumerate(frames)]
+    media = [make_medium(radio, v.agents, seed, scored=False) for seed, v in enumerate(frames)]
+    return zip(
+        add_planned(plans, frames, STATISTICS, seed_of(0)),
+        (
+            radio.protocol.exchange(agents_of(voxels), medium).received
+            for voxels, medium in zip(frames, media, strict=True)
+        ),
+        strict=True,
+    )
+
+
+def frames(width):
+    made = make_voxels(4, 900, width), make_voxels(2, 500, width, seed=1)
+    return [replace(v, values=v.values.float().requires_grad_()) for v in made]
+
+
+@pytest.mark.parametrize(
+    ("link", "width"),
+    [(FAST, 8), (FAST.replace(ego_transmits=True), 7), (FAST.replace(iq=False), 3)],
+)
+def test_without_noise_the_planned_sum_is_that_of_the_protocol_with_its_errors(link, width):
+    channel = Rician(phase_error_deg=20, csi_error_db=-15)
+    radio = make_radio("refined", 150, channel, link, power_control="nominal")
+    batch = frames(width)
+    for voxels, (ours, theirs) in zip(batch, both_ways(batch, radio), strict=True):
+        torch.testing.assert_close(ours.total, theirs.total, atol=1e-4, rtol=0)
+        assert torch.equal(ours.own.values, theirs.own.values) and ours.agents == theirs.agents
+        assert np.array_equal(ours.cell, theirs.cell) and np.array_equal(ours.count, theirs.count)
+        weights = torch.rand_like(ours.total)
+        torch.testing.assert_close(
+            *(
+                torch.autograd.grad(got.total, voxels.values, weights, retain_graph=True)
+                for got in (ours, theirs)
+            )
+        )
+
+
+@pytest.mark.parametrize(
+    ("scheme", "link", "loudness"),
+    [("greedy", PAPER_LINK, 1), ("vanilla", FAST, 1), ("vanilla", FAST, 9), ("refined", FAST, 3)],
+)
+def test_the_noise_follows_the_power_of_the_features_as_in_the_protocol(scheme, link, loudness):
+    radio = make_radio(scheme, 0, link=link, channel_knowledge="perfect")
+    batch = [replace(v, values=loudness * v.values.detach()) for v in frames(16)]
+    exact = both_ways(batch, radio.replace(power_dbm=200))
+    for (ours, theirs), (clean, _) in zip(both_ways(batch, radio), exact, strict=True):
+        apart_db = 10 * np.log10(ours.feature_snr / theirs.feature_snr)
+        # Only a pairing that weighs the senders by their power can differ.
+        assert abs(apart_db.mean()) < 0.3 if scheme == "refined" else abs(apart_db).max() < 0.03
+        noise = (ours.total - clean.total).numpy() / 0.7 * np.sqrt(ours.feature_snr)[:, None]
+        assert noise.std() == pytest.approx(1, abs=0.05)
+
+
+def test_a_link_that_has_to_see_the_features_gets_no_plan():
+    voxels, radio = frames(8)[0], make_radio("refined", link=FAST)
+    assert plan(voxels, radio) and not plan(voxels, radio, pooling="max")
+    assert not plan(voxels, make_radio("refined", link=FAST, deadline_ms=1))
+    assert not any(plan(voxels, make_radio(name, link=FAST)) for name in ("lattice", "digital"))
