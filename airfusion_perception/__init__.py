@@ -4,23 +4,54 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from airfusion_perception.fusion.agents import Agents
-    from airfusion_perception.fusion.layer import AirFusion
-    from airfusion_perception.fusion.medium import Medium
-    from airfusion_perception.fusion.report import Exchange
-    from airfusion_perception.fusion.scheme import FeatureScheme, Scheme
+    from airfusion_perception.api.evaluating import evaluate as evaluate
+    from airfusion_perception.api.frames import Frame as Frame
+    from airfusion_perception.api.frames import Frames as Frames
+    from airfusion_perception.api.frames import make_frame as make_frame
+    from airfusion_perception.api.frames import open_dataset as open_dataset
+    from airfusion_perception.api.model import Model as Model
+    from airfusion_perception.api.model import load_model as load_model
+    from airfusion_perception.api.perceiving import Perception as Perception
+    from airfusion_perception.api.perceiving import perceive as perceive
+    from airfusion_perception.api.training import train as train
+    from airfusion_perception.fusion.agents import Agents as Agents
+    from airfusion_perception.fusion.layer import AirFusion as AirFusion
+    from airfusion_perception.fusion.medium import Medium as Medium
+    from airfusion_perception.fusion.report import Exchange as Exchange
+    from airfusion_perception.fusion.scheme import FeatureScheme as FeatureScheme
+    from airfusion_perception.fusion.scheme import Scheme as Scheme
+    from airfusion_perception.radio.channel import Channel as Channel
+    from airfusion_perception.radio.flat import Awgn as Awgn
+    from airfusion_perception.radio.flat import EqualLoss as EqualLoss
+    from airfusion_perception.radio.flat import Rayleigh as Rayleigh
+    from airfusion_perception.radio.flat import Rician as Rician
+    from airfusion_perception.radio.recorded import Recorded as Recorded
+    from airfusion_perception.radio.sidelink import Sidelink as Sidelink
+    from airfusion_perception.radio.tdl import Tdl as Tdl
+    from airfusion_perception.radio.v2v import V2v as V2v
 
-__all__ = ["Agents", "AirFusion", "Exchange", "FeatureScheme", "Medium", "Scheme"]
 __version__ = "0.2.0"
 
-_HOMES = {
-    "Agents": "fusion.agents",
-    "AirFusion": "fusion.layer",
-    "Exchange": "fusion.report",
-    "FeatureScheme": "fusion.scheme",
-    "Medium": "fusion.medium",
-    "Scheme": "fusion.scheme",
+_EXPORTS = {
+    "api.evaluating": ("evaluate",),
+    "api.frames": ("Frame", "Frames", "make_frame", "open_dataset"),
+    "api.model": ("Model", "load_model"),
+    "api.perceiving": ("Perception", "perceive"),
+    "api.training": ("train",),
+    "fusion.agents": ("Agents",),
+    "fusion.layer": ("AirFusion",),
+    "fusion.medium": ("Medium",),
+    "fusion.report": ("Exchange",),
+    "fusion.scheme": ("FeatureScheme", "Scheme"),
+    "radio.channel": ("Channel",),
+    "radio.flat": ("Awgn", "EqualLoss", "Rayleigh", "Rician"),
+    "radio.recorded": ("Recorded",),
+    "radio.sidelink": ("Sidelink",),
+    "radio.tdl": ("Tdl",),
+    "radio.v2v": ("V2v",),
 }
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
@@ -28,3 +59,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

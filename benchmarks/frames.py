@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
-from airfusion_perception.cli.config import Invocation
-from airfusion_perception.cli.resources import open_checkpoint, open_dataset, set_up
-from airfusion_perception.cli.schema import Eval
 from airfusion_perception.common.devices import choose_device
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.evaluation.evaluator import Evaluator, FrameResult
+from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.resources import open_checkpoint, open_dataset, set_up
+from airfusion_perception.runs.schema import Eval
 
 
 def pipeline(split: Path, *overrides: str) -> Callable[[], Iterator[FrameResult]]:

@@ -10,9 +10,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
-from airfusion_perception.cli.config import Invocation
-from airfusion_perception.cli.resources import open_checkpoint, open_dataset
-from airfusion_perception.cli.schema import Eval
 from airfusion_perception.data.pillars import points_in_grid
 from airfusion_perception.evaluation.ap import match
 from airfusion_perception.evaluation.evaluator import Evaluator, FrameResult
@@ -20,6 +17,9 @@ from airfusion_perception.geometry.boxes import footprints
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.plots.style import BLACK, BLUE, VERMILION, agent_colour, new_figure, save
+from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.resources import open_checkpoint, open_dataset
+from airfusion_perception.runs.schema import Eval
 
 ABOVE_ROAD = Grid(range_m=(-45, -14, -1.5, 45, 14, 0.5))
 

@@ -6,7 +6,7 @@ import shlex
 import pytest
 
 from airfusion_perception.cli.main import main
-from airfusion_perception.cli.schema import BY_COMMAND, Sweep, Train
+from airfusion_perception.runs.schema import BY_COMMAND, Sweep, Train
 from tests.support import ROOT
 
 PAGES = sorted(
@@ -64,7 +64,7 @@ def test_links(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+            assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
 
 
 def is_documented(name):

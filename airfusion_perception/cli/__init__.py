@@ -1,1 +1,1 @@
-"""The commands and their settings. Only this package knows Hydra."""
+"""The command line: its words, its help, and the tables that it prints."""

@@ -2,9 +2,6 @@
 
 from functools import partial
 
-from airfusion_perception.cli.config import Invocation
-from airfusion_perception.cli.resources import open_checkpoint, open_dataset
-from airfusion_perception.cli.schema import Check
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.progress import progress
@@ -12,6 +9,9 @@ from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.check import check_layout, check_recording, recordings_of
 from airfusion_perception.evaluation.doubts import doubts
 from airfusion_perception.geometry.grid import Grid
+from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.resources import open_checkpoint, open_dataset
+from airfusion_perception.runs.schema import Check
 
 _NOTES_LISTED = 20
 

@@ -69,11 +69,11 @@ def _dispatch(words: list[str]) -> None:
             raise InputError(f"--config-dir {options.config_dir} is not a folder.")
         sys.path.append(str(options.config_dir))
 
-    from airfusion_perception.cli.config import Invocation
+    from airfusion_perception.runs.config import Invocation
 
     call = Invocation(command, tuple(options.overrides), options.config_dir)
     if options.show:
-        from airfusion_perception.cli import schema
+        from airfusion_perception.runs import schema
 
         print(call.settings(schema.BY_COMMAND[command]).as_yaml(), end="")
     elif options.multirun:

@@ -14,11 +14,11 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 from submitit.core.utils import UncompletedJobError
 
-from airfusion_perception.cli import schema
-from airfusion_perception.cli.config import TEXT_SETTINGS, Invocation, quoted, split_override
-from airfusion_perception.cli.resuming import FORMAT, MANIFEST
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.files import read_json, shipped
+from airfusion_perception.runs import schema
+from airfusion_perception.runs.config import TEXT_SETTINGS, Invocation, quoted, split_override
+from airfusion_perception.runs.resuming import FORMAT, MANIFEST
 
 
 def launch(call: Invocation) -> None:

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from airfusion_perception.cli.config import Invocation
-from airfusion_perception.cli.schema import Report
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.plots.figures import draw_figures
 from airfusion_perception.plots.report import write_report
+from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.schema import Report
 
 
 def run(call: Invocation) -> None:

@@ -1,15 +1,15 @@
 """`airfusion reproduce`."""
 
-from airfusion_perception.cli.config import Invocation
-from airfusion_perception.cli.evaluating import report_skipped, start_job
-from airfusion_perception.cli.schema import Reproduce
-from airfusion_perception.cli.tables import print_rows
+from airfusion_perception.cli.tables import print_folder, print_rows, print_skipped
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.evaluation.results import Row, sweep_rows, write_tables
 from airfusion_perception.experiments import synthetic
 from airfusion_perception.experiments.perception import EQUAL_POWER, paper_points
 from airfusion_perception.plots.figures import draw_figures
 from airfusion_perception.plots.report import write_report
+from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.job import start_job
+from airfusion_perception.runs.schema import Reproduce
 
 _SYNTHETIC = {
     "synthetic_power": synthetic.error_against_power,
@@ -48,7 +48,8 @@ def run(call: Invocation) -> None:
             print_rows(tables["table1"], list(tables["table1"][0]))
         totals = done.totals() if done else None
         if totals:
-            report_skipped(totals)
+            job.conclude(totals)
+            print_skipped(totals.skipped, totals.frames_skipped)
             rows = sweep_rows(points, totals, job.model.scores_voxels)
             tables["against_power"] = [row for row in rows if not row["variant"]]
             tables["equal_power"] = [row for row in rows if row["variant"] == EQUAL_POWER]
@@ -60,6 +61,7 @@ def run(call: Invocation) -> None:
             )
         write_tables(job.folder, tables, totals, job.warnings)
         write_report(job.folder, draw_figures(job.folder))
+    print_folder(job.folder)
 
 
 def _print_naive_against_greedy(nominal: list[Row], equal: list[Row]) -> None:

@@ -3,16 +3,16 @@
 import logging
 from pathlib import Path
 
-from airfusion_perception.cli.config import Invocation
-from airfusion_perception.cli.resources import open_dataset
-from airfusion_perception.cli.run_folder import run_folder
-from airfusion_perception.cli.schema import Score
-from airfusion_perception.cli.tables import print_aps, print_skipped
+from airfusion_perception.cli.tables import print_aps, print_folder, print_skipped
 from airfusion_perception.common.files import write_json
 from airfusion_perception.common.ranks import Ranks
 from airfusion_perception.evaluation.detections_file import read_detections
 from airfusion_perception.evaluation.results import FORMAT
 from airfusion_perception.evaluation.scoring import score_detections
+from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.resources import open_dataset
+from airfusion_perception.runs.run_folder import run_folder
+from airfusion_perception.runs.schema import Score
 
 log = logging.getLogger(__name__)
 
@@ -34,3 +34,4 @@ def run(call: Invocation) -> None:
         print(f"\n{settings.detections}")
         print_aps(settings.dataset.root, metrics)
         print_skipped(metrics["skipped"], metrics["frames_skipped"])
+    print_folder(folder)

@@ -4,16 +4,16 @@ import shlex
 from dataclasses import replace
 from itertools import product
 
-from airfusion_perception.cli.config import Invocation, split_override
-from airfusion_perception.cli.evaluating import print_idealised, report_skipped, start_job
-from airfusion_perception.cli.schema import Sweep
-from airfusion_perception.cli.tables import print_rows
+from airfusion_perception.cli.tables import print_folder, print_idealised, print_rows, print_skipped
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.dataset import HelperErrors
 from airfusion_perception.evaluation.evaluator import OperatingPoint
 from airfusion_perception.evaluation.results import sweep_rows, write_tables
 from airfusion_perception.plots.figures import draw_figures
 from airfusion_perception.plots.report import write_report
+from airfusion_perception.runs.config import Invocation, split_override
+from airfusion_perception.runs.job import start_job
+from airfusion_perception.runs.schema import Sweep
 
 _COLUMNS = (
     "scheme",
@@ -52,14 +52,17 @@ def run(call: Invocation) -> None:
         done = job.run(
             settings, max(range(len(points)), key=lambda i: _typical(points[i], settings))
         )
-        if job.ranks.leads:
-            totals = done.totals()
-            rows = sweep_rows(points, totals, job.model.scores_voxels)
-            write_tables(job.folder, {"results": rows}, totals, job.warnings)
-            print_rows(rows, _COLUMNS)
-            print_idealised(points)
-            report_skipped(totals)
-            write_report(job.folder, draw_figures(job.folder))
+        if not job.ranks.leads:
+            return
+        totals = done.totals()
+        rows = sweep_rows(points, totals, job.model.scores_voxels)
+        write_tables(job.folder, {"results": rows}, totals, job.warnings)
+        job.conclude(totals)
+        print_rows(rows, _COLUMNS)
+        print_idealised(points)
+        print_skipped(totals.skipped, totals.frames_skipped)
+        write_report(job.folder, draw_figures(job.folder))
+    print_folder(job.folder)
 
 
 def _points(call: Invocation, variant: str) -> list[OperatingPoint]:

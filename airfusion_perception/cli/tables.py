@@ -1,8 +1,10 @@
 """Tables for the terminal."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+from airfusion_perception.evaluation.evaluator import OperatingPoint
 from airfusion_perception.plots.report import format_value, interval_note, with_intervals
 
 _FILES_LISTED = 5
@@ -52,3 +54,14 @@ def print_skipped(skipped: Sequence[dict[str, str]], frames: int) -> None:
             print(f"  {item['path']}: {item['reason']}")
         if len(skipped) > _FILES_LISTED:
             print("  The result files list the rest.")
+
+
+def print_idealised(points: Sequence[OperatingPoint]) -> None:
+    """Say so under a table if its link has what no radio has."""
+    gifts = {p.radio.idealised for p in points if p.radio.protocol.family != "no radio"}
+    for gift in sorted(gifts - {""}):
+        print(f"{'Some rows have' if len(gifts) > 1 else 'This is'} an ideal link, with {gift}.")
+
+
+def print_folder(folder: Path) -> None:
+    print(f"Results are in {folder}")

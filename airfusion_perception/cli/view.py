@@ -3,23 +3,23 @@
 import os
 import sys
 
-from airfusion_perception.cli.config import Invocation
-from airfusion_perception.cli.evaluating import start_job
-from airfusion_perception.cli.schema import View
+from airfusion_perception.cli.tables import print_folder
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.pillars import points_in_grid
-from airfusion_perception.evaluation.runner import Run
+from airfusion_perception.evaluation.doubts import doubts_about_run
 from airfusion_perception.interop.open3d import show
 from airfusion_perception.plots.scene3d import build_scene, write_ply
+from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.job import start_job
+from airfusion_perception.runs.schema import View
 
 
 def run(call: Invocation) -> None:
     settings = call.settings(View)
     points = [settings.point()]
     with start_job(call, settings, points, ("frame.ply",)) as job:
-        evaluator = job.evaluator()
-        keys = evaluator.dataset.keys[: settings.frames]
+        evaluator, keys = job.evaluator()
         if settings.index >= len(keys):
             raise InputError(
                 f"index={settings.index}, but the frames go from 0 to {len(keys) - 1}."
@@ -30,7 +30,7 @@ def run(call: Invocation) -> None:
         for error in loaded.skipped:
             print(f"Skipped {error}")
         (result,) = evaluator.run(loaded, points)
-        job.warn(Run(evaluator, [loaded.key], points, job.folder).doubts())
+        job.warn(doubts_about_run(evaluator, [loaded.key], points))
         job.warn(remark_sentences(result.frame.remarks))
         clouds = [points_in_grid(agent, job.model.config.grid) for agent in result.frame.agents]
         scene = build_scene(
@@ -38,6 +38,7 @@ def run(call: Invocation) -> None:
         )
         write_ply(scene, job.folder / "frame.ply")
         print("Wrote frame.ply. True boxes are black, and detections are blue.")
+    print_folder(job.folder)
     has_display = (
         sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
     )

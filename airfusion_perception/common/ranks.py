@@ -1,5 +1,6 @@
 """The processes that torchrun or Slurm starts. A plain run is one rank."""
 
+import itertools
 import os
 import sys
 import threading
@@ -8,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -20,6 +22,7 @@ T = TypeVar("T")
 _MEETING = timedelta(minutes=15)  # for all ranks to start
 _WAITING = timedelta(hours=24)  # one rank may simulate a data set long before the others go on
 _TELLING_S = 5.0
+_runs = itertools.count()  # a Python program may start one after another
 
 
 @dataclass(frozen=True)
@@ -57,15 +60,18 @@ class Ranks:
 
 @contextmanager
 def join_ranks(device: torch.device) -> Iterator[Ranks]:
-    """Join the job's other processes. If the block fails on one, all end with its message."""
+    """Join the job's other processes. If the block fails on one, all end with its message.
+
+    In a program that has a process group of its own, each process runs alone.
+    """
     place = find_placement()
-    if place.count == 1:
+    if place.count == 1 or dist.is_initialized():
         yield Ranks()
         return
-    url = f"tcp://{place.address}:{place.port}"
-    store, *_ = next(dist.rendezvous(url, place.rank, place.count, timeout=_MEETING))
+    store = _meet(place)
+    run = f"run {next(_runs)}"
     backend = "nccl" if device.type == "cuda" else "gloo"
-    group = dist.PrefixStore("group", store)
+    group = dist.PrefixStore(run, store)
     dist.init_process_group(
         backend, store=group, rank=place.rank, world_size=place.count, timeout=_WAITING
     )
@@ -79,6 +85,12 @@ def join_ranks(device: torch.device) -> Iterator[Ranks]:
     finally:
         watch.stop()
     dist.destroy_process_group()
+
+
+@cache
+def _meet(place: Placement) -> Any:
+    url = f"tcp://{place.address}:{place.port}"
+    return next(dist.rendezvous(url, place.rank, place.count, timeout=_MEETING))[0]
 
 
 class _FailureWatch:

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, computed_field
 from airfusion_perception.common.errors import InputError, nearest
 
 S = TypeVar("S", bound="Settings")
+_REGISTERED: dict[str, type] = {}
 _ALTERNATIVE = re.compile(r"constrained-|literal\[")
 
 
@@ -69,11 +70,18 @@ class Plugin(Settings):
         return f"{type(self).__module__}.{type(self).__qualname__}"
 
 
+def register_class(kind: type) -> str:
+    """Its name as `module.Class`, by which it is then found even if it cannot be imported."""
+    name = f"{kind.__module__}.{kind.__qualname__}"
+    _REGISTERED[name] = kind
+    return name
+
+
 def import_subclass(base: type[S], target: str, setting: str) -> type[S]:
     """The subclass of `base` that a user's `setting` names as `module.Class`."""
     module, _, name = target.rpartition(".")
     try:
-        found = getattr(importlib.import_module(module), name)
+        found = _REGISTERED.get(target) or getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
         raise InputError(
             f"{setting}={target} cannot be imported ({error}). "

@@ -6,6 +6,7 @@ from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.idle import idle_errors
 from airfusion_perception.data.index import FrameKey
 from airfusion_perception.data.survey import survey
+from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.radio.channel import Channel
 from airfusion_perception.radio.recorded import Recorded
@@ -26,3 +27,25 @@ def doubts(
     for channel in channels:
         found += channel.warnings() if isinstance(channel, Recorded) else []
     return list(dict.fromkeys(found))
+
+
+def doubts_about_run(
+    evaluator: Evaluator, keys: Sequence[FrameKey], points: Sequence[OperatingPoint]
+) -> list[str]:
+    """Those warnings, and one for each error or correction that can act at none of the points."""
+    dataset, radios = evaluator.dataset, [point.radio for point in points]
+    errors = [point.errors for point in points]
+    channels = (radio.channel for radio in radios if radio.protocol.family != "no radio")
+    found = doubts(dataset, keys, evaluator.model.config.grid, errors, channels)
+    if all(radio.protocol.sends == "nothing" for radio in radios):
+        found += [
+            f"dataset.{name}={value:g} has no effect, since the helpers send nothing."
+            for name, value in dict.fromkeys(item for own in errors for item in own)
+            if value
+        ]
+    idle = [point.correct.idle() for point in points]
+    found += [warning for warning in idle[0] if all(warning in other for other in idle)]
+    stills = all(len(dataset.scenarios[key.scenario].timestamps) == 1 for key in keys)
+    if stills and any(point.score_at == "delivery" for point in points):
+        found.append("score_at=delivery cannot act: each scenario has one frame, so no car moves.")
+    return found

@@ -2,14 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from airfusion_perception.alignment.helper import EARLIER_SCANS
 from airfusion_perception.alignment.settings import Corrections
 from airfusion_perception.common.errors import DamagedFileError
+from airfusion_perception.common.prefetch import prefetch
+from airfusion_perception.common.progress import progress
 from airfusion_perception.common.seeds import Seed, seed_of
 from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.frames import Frame
@@ -48,6 +52,10 @@ class OperatingPoint:
     def agents_read(self) -> int:
         return max(self.max_agents, self.truth_agents or 0)
 
+    def alone(self) -> "OperatingPoint":
+        """The same with no help, which a picture shows beside it."""
+        return replace(self, radio=self.radio.replace(scheme="ego_only"))
+
 
 @dataclass(frozen=True)
 class LoadedFrame:
@@ -70,18 +78,6 @@ class FrameResult:
 
 def frame_seed(seed: int | None, key: FrameKey) -> Seed:
     return seed_of(seed, key.scenario, key.instant, key.ego)
-
-
-def idle_settings(
-    dataset: Dataset, keys: Sequence[FrameKey], points: Sequence[OperatingPoint]
-) -> list[str]:
-    """Warnings about `correct.*` and `score_at`, where they can act at none of the points."""
-    idle = [point.correct.idle() for point in points]
-    found = [warning for warning in idle[0] if all(warning in other for other in idle)]
-    stills = all(len(dataset.scenarios[key.scenario].timestamps) == 1 for key in keys)
-    if stills and any(point.score_at == "delivery" for point in points):
-        found.append("score_at=delivery cannot act: each scenario has one frame, so no car moves.")
-    return found
 
 
 @dataclass(frozen=True)
@@ -108,6 +104,23 @@ class Evaluator:
                 )
                 views[errors, seed] = frame, pillars
         return LoadedFrame(key, views, tuple(skipped.values()))
+
+    def stream(
+        self, keys: Sequence[FrameKey], points: Sequence[OperatingPoint], workers: int
+    ) -> Iterator[LoadedFrame]:
+        """The frames in their order, loaded ahead by so many threads."""
+        return prefetch(partial(self.load, points=points), keys, workers)
+
+    def with_occupancy(
+        self, keys: Sequence[FrameKey], points: Sequence[OperatingPoint], workers: int
+    ) -> "Evaluator":
+        """With the paper's waiver mask for these frames, which takes a pass of its own."""
+        used = np.zeros(self.model.config.grid.cells, bool)
+        frames = self.stream(keys, points, workers)
+        for loaded in progress(frames, "Waiver mask", len(keys), unit="frame"):
+            for _, pillars in loaded.views.values():
+                used[pillars.cell] = True
+        return replace(self, ever_occupied=np.flatnonzero(used))
 
     @torch.inference_mode()
     def run(self, loaded: LoadedFrame, points: Sequence[OperatingPoint]) -> Iterator[FrameResult]:

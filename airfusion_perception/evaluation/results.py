@@ -17,12 +17,13 @@ from airfusion_perception.evaluation.evaluator import OperatingPoint
 from airfusion_perception.evaluation.runner import Run, Totals
 
 FORMAT = 1
+EVAL_FILES = ("metrics.json", "detections.jsonl", "curves.json", "timing.json")
 Row = dict[str, Any]
 _WITH_SPREAD = ("snr_db", "aircomp_mse", "airtime_ms", "control_ms", "total_ms")
 
 
-def write_metrics(run: Run, totals: Totals, warnings: list[str]) -> Row:
-    """metrics.json, detections.jsonl and curves.json of a run with one point."""
+def write_eval_files(run: Run, totals: Totals, warnings: list[str]) -> None:
+    """The `EVAL_FILES` of a run with one point."""
     with replacing(run.folder / "detections.jsonl") as scratch, scratch.open("w") as stream:
         for entry in run.entries():
             if "detections" in entry:
@@ -37,7 +38,9 @@ def write_metrics(run: Run, totals: Totals, warnings: list[str]) -> Row:
     metrics = {"format": FORMAT, **totals.tallies[0].metrics(), **_skipped(totals)}
     metrics |= {"ideal_link": run.points[0].radio.idealised, "warnings": warnings + totals.warnings}
     write_json(run.folder / "metrics.json", metrics)
-    return metrics
+    # Apart from metrics.json, which two runs give byte for byte
+    solver_ms = totals.tallies[0].solver_ms / max(metrics["frames"], 1)
+    write_json(run.folder / "timing.json", {"format": FORMAT, "solver_ms": solver_ms})
 
 
 def sweep_rows(points: Sequence[OperatingPoint], totals: Totals, scored: bool) -> list[Row]:

@@ -6,25 +6,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.progress import progress
 from airfusion_perception.common.ranks import Ranks
 from airfusion_perception.data.annotation import Remark, remark_sentences
 from airfusion_perception.data.index import FrameKey, spread_frames
-from airfusion_perception.evaluation.doubts import doubts
 from airfusion_perception.evaluation.evaluator import (
     Evaluator,
     FrameResult,
     LoadedFrame,
     OperatingPoint,
-    idle_settings,
 )
 from airfusion_perception.evaluation.journal import Entry, Journal
 from airfusion_perception.evaluation.metrics import Tally, make_record
-from airfusion_perception.evaluation.snapshot import save_snapshot
+from airfusion_perception.evaluation.snapshot import save_snapshot, take_snapshot
 
 
 @dataclass(frozen=True)
@@ -44,20 +38,6 @@ class Run:
     pictures: int = 0  # how many frames get a snapshot
     shown: int = 0  # the point whose snapshots and detections are kept
 
-    def doubts(self) -> list[str]:
-        """The warnings that can be given before the work. `totals` has the others."""
-        errors, radios = ([getattr(p, name) for p in self.points] for name in ("errors", "radio"))
-        channels = (radio.channel for radio in radios if radio.protocol.family != "no radio")
-        grid = self.evaluator.model.config.grid
-        found = doubts(self.evaluator.dataset, self.keys, grid, errors, channels)
-        if all(radio.protocol.sends == "nothing" for radio in radios):
-            found += [
-                f"dataset.{name}={value:g} has no effect, since the helpers send nothing."
-                for name, value in dict.fromkeys(item for own in errors for item in own)
-                if value
-            ]
-        return found + idle_settings(self.evaluator.dataset, self.keys, self.points)
-
     def work(self, ranks: Ranks, workers: int) -> None:
         """Do this rank's share of the frames that are not in the journal. Waits for all ranks."""
         journal = Journal(self.folder)
@@ -67,22 +47,14 @@ class Run:
         share = todo[
             len(todo) * ranks.rank // ranks.count : len(todo) * (ranks.rank + 1) // ranks.count
         ]
-        run = self
+        evaluator = self.evaluator
         if share and any(point.radio.protocol.needs_occupancy for point in self.points):
-            run = replace(
-                self, evaluator=replace(self.evaluator, ever_occupied=self._ever_occupied(workers))
-            )
+            evaluator = evaluator.with_occupancy(self.keys, self.points, workers)
+        run = replace(self, evaluator=evaluator)
         spread = spread_frames(self.keys, self.pictures)
         before = (len(self.keys) - len(todo)) // ranks.count
-        frames = self._load(share, workers)
-        for loaded in progress(
-            frames,
-            "Frames",
-            before + len(share),
-            done=before,
-            unit="frame",
-            shown=ranks.leads,
-        ):
+        frames, total = evaluator.stream(share, self.points, workers), before + len(share)
+        for loaded in progress(frames, "Frames", total, "frame", before, shown=ranks.leads):
             picture = spread.index(loaded.key) if loaded.key in spread else None
             journal.append(loaded.key, run._entry(loaded, picture))
         ranks.gather(None)
@@ -105,9 +77,6 @@ class Run:
         warnings = remark_sentences(remarks) + tallies[self.shown].matches.warnings()
         return Totals(tallies, listed, len(self.keys) - tallies[0].frames, warnings)
 
-    def _load(self, keys: Sequence[FrameKey], workers: int) -> Iterator[LoadedFrame]:
-        return prefetch(partial(self.evaluator.load, points=self.points), keys, workers)
-
     def _entry(self, loaded: LoadedFrame, picture: int | None) -> Entry:
         entry: Entry = {
             "skipped": {error.path: error.reason for error in loaded.skipped},
@@ -116,11 +85,7 @@ class Run:
         if not loaded.views:
             return entry
         shown = self.points[self.shown]
-        alone = (
-            []
-            if picture is None
-            else [replace(shown, radio=shown.radio.replace(scheme="ego_only"))]
-        )
+        alone = [] if picture is None else [shown.alone()]
         for number, result in enumerate(self.evaluator.run(loaded, [*self.points, *alone])):
             if number == self.shown:
                 kept, entry["detections"] = result, _detections_line(result)
@@ -129,18 +94,9 @@ class Run:
                 entry["records"].append(make_record(result))
             else:
                 path = self.folder / "frames" / f"frame_{picture}.npz"
-                save_snapshot(path, kept, result, self.evaluator.model, shown.radio.scheme)
+                model, scheme = self.evaluator.model, shown.radio.scheme
+                save_snapshot(path, take_snapshot(kept, result, model, scheme))
         return entry
-
-    def _ever_occupied(self, workers: int) -> NDArray:
-        """The paper's waiver mask, which takes a pass of its own."""
-        used = np.zeros(self.evaluator.model.config.grid.cells, bool)
-        for loaded in progress(
-            self._load(self.keys, workers), "Waiver mask", len(self.keys), unit="frame"
-        ):
-            for _, pillars in loaded.views.values():
-                used[pillars.cell] = True
-        return np.flatnonzero(used)
 
 
 def _detections_line(result: FrameResult) -> dict[str, Any]:

@@ -18,9 +18,9 @@ FORMAT = 1
 _POINTS_PER_AGENT = 15_000
 
 
-def save_snapshot(
-    path: Path, fused: FrameResult, alone: FrameResult, model: Detector, scheme: str
-) -> None:
+def take_snapshot(
+    fused: FrameResult, alone: FrameResult, model: Detector, scheme: str
+) -> dict[str, NDArray]:
     frame, grid = fused.frame, model.config.grid
     sent_grid = model.voxel_grid
     clouds = [points_in_grid(agent, grid)[:_POINTS_PER_AGENT, :2] for agent in frame.agents]
@@ -42,6 +42,10 @@ def save_snapshot(
         arrays |= {name: boxes, f"{name}_match": match(iou_matrix(boxes, fused.truth), 0.7)}
     if fused.perception.grant:
         arrays |= _richest_block(fused.perception.grant)
+    return {name: np.asarray(values) for name, values in arrays.items()}
+
+
+def save_snapshot(path: Path, arrays: dict[str, Any]) -> None:
     with replacing(path) as scratch:
         np.savez_compressed(scratch, **arrays)
 

@@ -1,5 +1,6 @@
 """Okabe and Ito's colours, which survive colour blindness, and markers that survive grey print."""
 
+import io
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -45,9 +46,17 @@ def plain(text: str) -> str:
     return text.encode("utf-8", "replace").decode().replace("$", r"\$")
 
 
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows it, whether or not pyplot has been set up."""
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
 def new_figure(width: float, height: float) -> Figure:
     """A figure that needs no display and touches none of pyplot's global state."""
-    return Figure((width, height), dpi=110, layout="constrained")
+    return _Figure((width, height), dpi=110, layout="constrained")
 
 
 def save(figure: Figure, path: Path) -> Path:

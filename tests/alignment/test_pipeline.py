@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import torch
 
-from airfusion_perception.cli.config import Invocation
-from airfusion_perception.cli.resources import open_checkpoint, open_dataset, set_up
-from airfusion_perception.cli.schema import Eval
 from airfusion_perception.evaluation.evaluator import Evaluator
 from airfusion_perception.evaluation.glance import glance
 from airfusion_perception.evaluation.sensing import sense
 from airfusion_perception.geometry.overlap import iou_matrix
+from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.resources import open_checkpoint, open_dataset, set_up
+from airfusion_perception.runs.schema import Eval
 from airfusion_perception.simulation.scene import SimulationSettings
 from airfusion_perception.simulation.writer import write_split
 

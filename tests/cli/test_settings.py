@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from airfusion_perception import __version__
-from airfusion_perception.cli.config import GROUPS, Invocation
 from airfusion_perception.cli.help import COMMANDS
 from airfusion_perception.cli.main import main
-from airfusion_perception.cli.schema import BY_COMMAND, Eval
 from airfusion_perception.fusion.link import PAPER_LINK, LinkSettings
+from airfusion_perception.runs.config import GROUPS, Invocation
+from airfusion_perception.runs.schema import BY_COMMAND, Eval
 from tests.support import ROOT
 
 CONFIGS = sorted(

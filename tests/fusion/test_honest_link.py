@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import torch
 
-from airfusion_perception.cli.resources import open_checkpoint
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.data.pillars import make_pillars
@@ -17,6 +16,7 @@ from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.radio import Site
 from airfusion_perception.radio.flat import Awgn, Rayleigh, Rician
 from airfusion_perception.radio.tdl import Tdl
+from airfusion_perception.runs.resources import open_checkpoint
 from tests.support import FAST, make_medium, make_radio, make_voxels, run_scheme
 
 WITH_RADIO = sorted(

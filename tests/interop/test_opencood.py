@@ -11,7 +11,6 @@ import pytest
 import torch
 
 from airfusion_perception import AirFusion
-from airfusion_perception.cli.resources import open_checkpoint
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, DatasetSettings, HelperErrors
@@ -23,6 +22,7 @@ from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.interop.opencood import load_opencood, read_config
 from airfusion_perception.interop.spconv import SpconvVoxeliser
 from airfusion_perception.model.detector import as_voxels
+from airfusion_perception.runs.resources import open_checkpoint
 from benchmarks import opencood_peer as peer
 from tests.support import make_medium, make_radio, needs
 

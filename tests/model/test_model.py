@@ -6,9 +6,6 @@ import pytest
 import safetensors.torch
 import torch
 
-from airfusion_perception.cli.config import Invocation
-from airfusion_perception.cli.resources import open_checkpoint
-from airfusion_perception.cli.schema import Train
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
@@ -22,6 +19,9 @@ from airfusion_perception.model.checkpoint import load_checkpoint, save_checkpoi
 from airfusion_perception.model.detector import Detector, as_voxels
 from airfusion_perception.model.pillar_net import PillarTensors, pillar_max
 from airfusion_perception.radio.flat import Rician
+from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.resources import open_checkpoint
+from airfusion_perception.runs.schema import Train
 from airfusion_perception.training.targets import make_targets
 from tests.support import ROOT, make_medium, make_radio
 

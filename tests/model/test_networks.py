@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import torch
 
-from airfusion_perception.cli.config import Invocation
-from airfusion_perception.cli.schema import Train
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.data.pillars import join_pillars, make_pillars, points_in_grid
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.model.detector import Detector
+from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.schema import Train
 from airfusion_perception.training.targets import make_targets
 
 GRID = Grid(range_m=(-32, -16, -3, 32, 16, 1))

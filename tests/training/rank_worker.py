@@ -5,10 +5,10 @@ import sys
 
 import torch
 
-from airfusion_perception.cli import train as command
+from airfusion_perception.api import training as command
 from airfusion_perception.cli.main import main
 
-train = command.train
+train = command.run_loop
 
 
 def train_and_save(model, batches, validate, folder):
@@ -22,5 +22,5 @@ def train_and_save(model, batches, validate, folder):
 
 
 if __name__ == "__main__":
-    command.train = train_and_save
+    command.run_loop = train_and_save
     sys.exit(main(["train", *sys.argv[1:]]))

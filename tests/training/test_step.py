@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import torch
 
-from airfusion_perception.cli.config import Invocation
-from airfusion_perception.cli.schema import Train
 from airfusion_perception.common.ranks import Ranks
 from airfusion_perception.data.dataset import Dataset
 from airfusion_perception.model.detector import Detector
+from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.schema import Train
 from airfusion_perception.training.objective import Objective
 from airfusion_perception.training.samples import Batches
 

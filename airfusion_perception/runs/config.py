@@ -1,10 +1,11 @@
-"""From the words on the command line to checked settings, round Hydra's traps."""
+"""From a command's words, or a call's values, to checked settings, round Hydra's traps."""
 
+import copy
 import os
 import re
 import shlex
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,13 +14,13 @@ from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from airfusion_perception.cli.resuming import FREE, flat, still_holds, unfinished_run
 from airfusion_perception.common.errors import InputError, nearest
 from airfusion_perception.common.files import shipped
 from airfusion_perception.common.settings import Settings
+from airfusion_perception.runs.resuming import FREE, flat, still_holds, unfinished_run
 
 S = TypeVar("S", bound=Settings)
 GROUPS = ("dataset", "channel", "link", "model", "experiment")
@@ -31,7 +32,7 @@ TEXT_SETTINGS = (
     "dataset.root", "dataset.split", "dataset.ego", "dataset.cache_dir",
     "dataset.simulation.series",
 )  # fmt: skip
-_ALIASES = {
+ALIASES = {
     "dataset.frames": "frames",
     "sweep.agents": "sweep.max_agents",
     "sweep.seeds": "sweep.seed",
@@ -40,12 +41,17 @@ _ALIASES = {
 
 @dataclass(frozen=True)
 class Invocation:
-    """A command as the user typed it."""
+    """A command as the user typed it, or a Python call with the words that mean the same."""
 
     command: str
     overrides: tuple[str, ...] = ()
     config_dir: Path | None = None  # the user's own config groups
     held: tuple[tuple[str, Any], ...] | None = None  # see `resolved`
+    given: tuple[tuple[str, Any], ...] | None = None  # a Python call's values, by dotted names
+
+    @property
+    def from_python(self) -> bool:
+        return self.given is not None
 
     def adding(self, *overrides: str) -> "Invocation":
         return replace(self, overrides=self.overrides + overrides)
@@ -74,7 +80,7 @@ class Invocation:
         difference remains, and makes the folder refuse the run.
         """
         settings = schema.parse(self._composed())
-        if self.held is not None:
+        if self.held is not None or not getattr(settings, "output_dir", None):
             return self, settings
         now = flat(settings.plain())
         words, stored = unfinished_run(now, self.command)
@@ -103,17 +109,17 @@ class Invocation:
         return replace(self.adding(*overrides), held=held)
 
     def _composed(self) -> Any:
-        GlobalHydra.instance().clear()  # a launcher's job arrives with Hydra already set up
-        try:
-            with initialize_config_dir(str(shipped("conf")), version_base="1.3"):
-                config = compose(self.command, self.hydra_overrides())
-            values = _plain(config)
-        except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
-            cause = " ".join(str(error).split("\n\n")[0].split("See http")[0].split())
-            raise InputError(f"The settings cannot be read: {cause}") from None
-        for name, value in self.held or ():
-            *groups, leaf = name.split(".")
-            reduce(lambda group, key: group.setdefault(key, {}), groups, values)[leaf] = value
+        if self.given is None:
+            values, rest = _compose(self.command, tuple(self.hydra_overrides())), []
+        else:
+            # Hydra only reads the files of the groups, so no value has to fit its grammar.
+            chosen = {n: v for n, v in self.given if n in GROUPS and isinstance(v, str)}
+            words = Invocation(self.command, tuple(f"{n}={v}" for n, v in chosen.items()))
+            read = _choose if "experiment" in chosen else _choose_once  # a recipe may be edited
+            values = copy.deepcopy(read(words))
+            rest = [(name, value) for name, value in self.given if name not in chosen]
+        for name, value in (*sorted(rest, key=lambda pair: pair[0].count(".")), *(self.held or ())):
+            values = _with_value(values, name.split("."), value)
         return values
 
     def hydra_overrides(self) -> list[str]:
@@ -166,7 +172,7 @@ def split_override(override: str) -> tuple[str, str]:
         and not os.path.exists(value)
     ):
         value = value[1:-1]  # quoted for Hydra, out of habit
-    return _ALIASES.get(name, name), value
+    return ALIASES.get(name, name), value
 
 
 def quoted(text: str) -> str:
@@ -189,5 +195,32 @@ def _checked_value(name: str, value: str) -> str:
     return value
 
 
-def _plain(config: DictConfig) -> Any:
-    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+def _compose(command: str, overrides: tuple[str, ...]) -> Any:
+    # A launcher's job, or a user's own Hydra program, arrives with Hydra already set up.
+    theirs = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        with initialize_config_dir(str(shipped("conf")), version_base="1.3"):
+            config = compose(command, list(overrides))
+        return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        cause = " ".join(str(error).split("\n\n")[0].split("See http")[0].split())
+        raise InputError(f"The settings cannot be read: {cause}") from None
+    finally:
+        GlobalHydra.instance().hydra = theirs
+
+
+def _choose(words: Invocation) -> Any:
+    return _compose(words.command, tuple(words.hydra_overrides()))
+
+
+_choose_once = lru_cache(_choose)
+
+
+def _with_value(group: Any, path: list[str], value: Any, prefix: str = "") -> Any:
+    """`group` with `value` at `path`. An object that a Python call gave stays of its class."""
+    if not path:
+        return value
+    values, name = dict(group) if isinstance(group, dict | Settings) else {}, path[0]
+    values[name] = _with_value(values.get(name), path[1:], value, f"{prefix}{name}.")
+    return group.parse(values, prefix) if isinstance(group, Settings) else values

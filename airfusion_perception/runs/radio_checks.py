@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
-from airfusion_perception.cli.config import Invocation, split_override
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.fusion.link import Radio
 from airfusion_perception.fusion.pooling import NON_NEGATIVE
 from airfusion_perception.model.detector import Detector
+from airfusion_perception.runs.config import Invocation, split_override
+from airfusion_perception.runs.schema import Pipeline
 
 
 def check_radios(call: Invocation, model: Detector, radios: Sequence[Radio]) -> list[str]:
@@ -14,8 +15,9 @@ def check_radios(call: Invocation, model: Detector, radios: Sequence[Radio]) -> 
     for radio in radios:
         _refuse_mismatch(model, radio)
     given = dict(map(split_override, call.overrides))
-    if given.get("power_dbm") == "20":  # the default, which people write out with every scheme
-        del given["power_dbm"]
+    given.pop("channel._target_", None)  # it is a choice of channel, as `channel=` is
+    if all(radio.power_dbm == Pipeline.model_fields["power_dbm"].default for radio in radios):
+        given.pop("power_dbm", None)  # people write the default out with every scheme
     schemes = ", ".join(dict.fromkeys(radio.scheme for radio in radios))
     warnings = [
         f"{name}={value} has no effect with scheme={schemes} and this checkpoint."

@@ -1,7 +1,6 @@
 """A run's output folder: new, resumed or overwritten, and never shared by two runs."""
 
 import errno
-import hashlib
 import shutil
 import sys
 import tempfile
@@ -14,14 +13,14 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from airfusion_perception import __version__
-from airfusion_perception.cli.config import Invocation
-from airfusion_perception.cli.resuming import FORMAT, FREE, MANIFEST, still_holds, stored_settings
-from airfusion_perception.cli.schema import Output
 from airfusion_perception.common.devices import describe
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.files import read_json, write_json, write_text
 from airfusion_perception.common.ranks import Ranks
-from airfusion_perception.model.detector import Detector
+from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.resources import NOTHING_OPENED, Opened, Placed
+from airfusion_perception.runs.resuming import FORMAT, FREE, MANIFEST, still_holds, stored_settings
+from airfusion_perception.runs.schema import Output
 
 CONFIG = "config.yaml"
 
@@ -32,7 +31,8 @@ def run_folder(
     settings: Output,
     products: Sequence[str],
     ranks: Ranks,
-    model: Detector | None = None,
+    placed: Placed | None = None,
+    opened: Opened = NOTHING_OPENED,
 ) -> Iterator[Path]:
     """Hold the folder while the block runs, and mark the run as finished if it ends well.
 
@@ -44,17 +44,19 @@ def run_folder(
             "version": __version__,
             "command": call.without("output_dir", "overwrite").shell(),
             "settings": settings.plain(),
-            "weights_sha256": _digest(model) if model else None,
+            "weights_sha256": placed.sha256 if placed else None,
+            "frames_sha256": opened.selection.sha256() if opened.selection else None,
             "products": list(products),
             "finished": False,
         }
         folder = ranks.from_leader(lambda: _claim(call, settings, manifest, stack))
-        if model and ranks.leads:
-            print(describe(model.device, model.bf16), file=sys.stderr)
+        if placed and ranks.leads:
+            print(describe(placed.model.device, placed.model.bf16), file=sys.stderr)
         try:
             yield folder
         except (KeyboardInterrupt, OSError) as error:
             resume = call.without("output_dir", "overwrite").adding(f"output_dir={folder}").shell()
+            resume = f"the same call and output_dir='{folder}'" if call.from_python else resume
             if isinstance(error, OSError):
                 cure = (
                     "Free some space, then resume"
@@ -70,8 +72,6 @@ def run_folder(
         if ranks.leads:
             write_json(folder / MANIFEST, manifest | {"finished": True})
             shutil.rmtree(folder / "journal", ignore_errors=True)
-    if ranks.leads:
-        print(f"Results are in {folder}")
 
 
 def _claim(call: Invocation, settings: Output, manifest: dict[str, Any], stack: ExitStack) -> Path:
@@ -129,12 +129,5 @@ def _make_way(folder: Path, manifest: dict[str, Any], overwrite: bool) -> None:
 
 def _identity(manifest: dict[str, Any]) -> dict[str, Any]:
     command = " ".join(manifest.get("command", "").split()[:2])
-    weights = manifest.get("weights_sha256")
-    return {"command": command, **stored_settings(manifest), "weights_sha256": weights}
-
-
-def _digest(model: Detector) -> str:
-    digest = hashlib.sha256()
-    for parameter in model.parameters():
-        digest.update(parameter.detach().float().cpu().numpy().tobytes())
-    return digest.hexdigest()
+    sums = {name: manifest.get(name) for name in ("weights_sha256", "frames_sha256")}
+    return {"command": command, **stored_settings(manifest), **sums}

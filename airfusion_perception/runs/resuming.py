@@ -45,7 +45,7 @@ def stored_settings(manifest: dict[str, Any]) -> dict[str, Any]:
 
 def unfinished_run(settings: dict[str, Any], command: str) -> tuple[list[str], dict[str, Any]]:
     """The overrides and the settings of the run that `settings` would resume, if there is one."""
-    if not settings.get("output_dir") or settings["overwrite"]:
+    if settings["overwrite"]:
         return [], {}
     path = Path(settings["output_dir"]).expanduser() / MANIFEST
     manifest = read_json(path, FORMAT) if path.is_file() else {}

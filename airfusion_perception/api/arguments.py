@@ -1,0 +1,47 @@
+"""A model, frames and keywords as one call of a command."""
+
+import os
+from typing import Any
+
+from airfusion_perception.api.frames import as_frames
+from airfusion_perception.api.model import Model, load_model
+from airfusion_perception.common.errors import InputError
+from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.keywords import dotted, python_call, refuse
+from airfusion_perception.runs.resources import Opened
+
+
+def make_call(
+    command: str, model: Any, frames: Any, keywords: dict[str, Any]
+) -> tuple[Invocation, Opened]:
+    """The keywords win over the settings that the model and the frames were opened with.
+
+    `model` and `frames` are also the names of settings. As keywords, their types tell them apart.
+    """
+    keywords = dict(keywords)
+    if model is None and (command != "train" or isinstance(keywords.get("model"), Model)):
+        model = keywords.pop("model", None)
+    if frames is None and not _is_count(keywords.get("frames")):
+        frames = keywords.pop("frames")
+    given = dotted(keywords)
+    earlier: dict[str, Any] = {}
+    if model is not None:
+        refuse(given, ["checkpoint"], "names other weights than the model that is given.")
+        model = load_model(model) if isinstance(model, str | os.PathLike) else model
+        if not isinstance(model, Model):
+            raise InputError(
+                f"The first argument is a model from load_model, and not {type(model).__name__}."
+            )
+        earlier |= model._settings
+    if frames is not None:
+        refuse(given, ["dataset"], "names other frames than those that are given.")
+        frames = as_frames(frames)
+        earlier |= frames._settings
+    opened = Opened(model and model._checkpoint, frames and frames._selection)
+    return python_call(command, earlier | given), opened
+
+
+def _is_count(frames: Any) -> bool:
+    if isinstance(frames, str):
+        return frames == "all"
+    return frames is None or isinstance(dotted({"n": frames}).get("n"), int | float)

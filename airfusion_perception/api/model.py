@@ -1,0 +1,62 @@
+"""`load_model`."""
+
+import os
+from typing import Any
+
+from airfusion_perception.common.devices import describe
+from airfusion_perception.common.errors import InputError
+from airfusion_perception.runs.keywords import dotted, python_call
+from airfusion_perception.runs.resources import Checkpoint
+from airfusion_perception.runs.schema import Eval
+
+_OWN_SETTINGS = ("device", "precision", "fuse_at", "grid", "score_threshold")
+
+
+class Model:
+    """A trained detector, from `load_model` or `train`. No call changes it.
+
+    Examples:
+        >>> af.load_model("paper").checkpoint
+        'paper'
+    """
+
+    def __init__(self, checkpoint: Checkpoint, settings: dict[str, Any], summary: str) -> None:
+        self._checkpoint, self._settings, self._summary = checkpoint, settings, summary
+
+    @property
+    def checkpoint(self) -> str:
+        """The name or path that loads it again, here or as `checkpoint=` of a command."""
+        return self._checkpoint.name
+
+    def __repr__(self) -> str:
+        return f"<Model {self.checkpoint}. {self._summary}>"
+
+
+def load_model(checkpoint: str | os.PathLike[str] | None = None, **settings: Any) -> Model:
+    """Load a detector's weights. No code from the file is run.
+
+    Args:
+        checkpoint: A shipped model's name, a `.safetensors` file, a training run's folder, or
+            the folder of an OpenCOOD checkpoint. None takes the commands' default.
+        **settings: `device`, `precision`, `fuse_at`, `grid` and `score_threshold`. They hold for
+            each call with this model that does not give others.
+
+    Raises:
+        ValueError: If the checkpoint cannot be read, or a setting is wrong.
+
+    Examples:
+        >>> af.load_model("compact", device="cpu", score_threshold=0.5)
+        <Model compact. ... weights. Device: cpu, ...>
+    """
+    given = dotted(settings | ({} if checkpoint is None else {"checkpoint": checkpoint}))
+    checked = python_call("eval", given).settings(Eval)
+    for name in given:
+        if name.partition(".")[0] not in ("checkpoint", *_OWN_SETTINGS):
+            raise InputError(
+                f"{name} is not a setting of the model. Give it to perceive, evaluate or train. "
+                f"load_model takes: {', '.join(_OWN_SETTINGS)}."
+            )
+    loaded = Checkpoint(checked.checkpoint)
+    ready = loaded.for_inference(checked).model
+    summary = f"{loaded.weights:,} weights. {describe(ready.device, ready.bf16)}"
+    return Model(loaded, given | {"checkpoint": loaded.name}, summary)

@@ -1,0 +1,1 @@
+"""What a command and a Python call share: settings, model, frames and output folder."""

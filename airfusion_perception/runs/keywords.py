@@ -1,0 +1,117 @@
+"""From a Python call's keywords to the settings of a command."""
+
+import json
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+import yaml
+
+from airfusion_perception.common.errors import InputError
+from airfusion_perception.common.files import shipped
+from airfusion_perception.common.settings import Plugin, Settings, register_class
+from airfusion_perception.fusion.link import LinkSettings
+from airfusion_perception.fusion.scheme import Scheme
+from airfusion_perception.fusion.schemes import BUILT_IN
+from airfusion_perception.radio.channel import Channel
+from airfusion_perception.runs.config import ALIASES, TEXT_SETTINGS, Invocation
+
+Keywords = Mapping[str, Any]
+
+
+def python_call(command: str, keywords: Keywords) -> Invocation:
+    """The call, with the words that would ask for the same on the command line."""
+    given = dotted(keywords)
+    words = dict(word for name, value in given.items() for word in _words(name, value))
+    overrides = tuple(f"{name}={text}" for name, text in words.items())
+    return Invocation(command, overrides, given=tuple(given.items()))
+
+
+def dotted(keywords: Keywords) -> dict[str, Any]:
+    """Each value under its full name. A scheme's object becomes its name and `link.` settings."""
+    given = {ALIASES.get(name, name): value for name, value in _leaves(keywords, "")}
+    scheme = given.get("scheme")
+    if isinstance(scheme, Scheme) or (isinstance(scheme, type) and issubclass(scheme, Scheme)):
+        given = given | _scheme_settings(scheme) | {n: given[n] for n in given if n != "scheme"}
+    if isinstance(channel := given.get("channel"), type) and issubclass(channel, Channel):
+        given["channel"] = Channel.build({"_target_": register_class(channel)}, "channel")
+    return given
+
+
+def _leaves(keywords: Keywords, prefix: str) -> Iterator[tuple[str, Any]]:
+    for name, value in keywords.items():
+        if isinstance(value, Mapping):
+            yield from _leaves(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", _plain(value)
+
+
+def _plain(value: Any) -> Any:
+    """What a loop over `np.arange`, a tensor or a `Path` hands in, as Python's own types."""
+    if isinstance(value, np.ndarray | np.generic | torch.Tensor):
+        return value.tolist()
+    if isinstance(value, os.PathLike | torch.device):
+        return str(value) if isinstance(value, torch.device) else os.fspath(value)
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return value
+
+
+def _scheme_settings(scheme: Scheme | type[Scheme]) -> dict[str, Any]:
+    """The link decides a field, unless the instance sets it or its class has another default."""
+    kind = type(scheme) if isinstance(scheme, Scheme) else scheme
+    values = {
+        name: field.default
+        for name, field in kind.model_fields.items()
+        if name in LinkSettings.model_fields and not field.is_required()
+        if field.default != LinkSettings.model_fields[name].default
+    }
+    if isinstance(scheme, Scheme):
+        values |= {name: value for name, value in scheme if name in scheme.model_fields_set}
+    name = kind.name if BUILT_IN.get(kind.name) is kind else register_class(kind)
+    return {"scheme": name} | {f"link.{field}": value for field, value in values.items()}
+
+
+def _words(name: str, value: Any) -> Iterable[tuple[str, str]]:
+    if not isinstance(value, Plugin):
+        return [(name, str(value) if name in TEXT_SETTINGS and value else _spelled(value))]
+    target = register_class(type(value))
+    choice = _channel_files().get(target) if name == "channel" else None
+    first = (name, choice) if choice else (f"{name}._target_", target)
+    return [first, *((f"{name}.{n}", _spelled(v)) for n, v in _chosen_fields(value).items())]
+
+
+def _chosen_fields(group: Settings) -> dict[str, Any]:
+    """The fields that its maker gave it, without those that it works out by itself."""
+    chosen = {name: value for name, value in group if name in group.model_fields_set}
+    for name in list(chosen):
+        others = {other: value for other, value in chosen.items() if other != name}
+        with suppress(ValueError):
+            rebuilt = group.parse(others)
+            if name in rebuilt.model_fields_set:
+                chosen = others
+    return chosen
+
+
+@cache
+def _channel_files() -> dict[str, str]:
+    files = (shipped("conf") / "channel").glob("*.yaml")
+    return {yaml.safe_load(path.read_text())["_target_"]: path.stem for path in files}
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, str) and re.fullmatch(r"[\w./:-]+", value, re.ASCII):
+        return value
+    return json.dumps(value, separators=(",", ":"), default=repr)
+
+
+def refuse(keywords: Keywords, names: Iterable[str], why: str) -> None:
+    """Raise an `InputError` if one of `names` is given. `why` ends its sentence."""
+    for name in names:
+        if name in keywords:
+            raise InputError(f"The setting '{name}' {why}")
