@@ -49,7 +49,7 @@ class _Fit:
 
     @property
     def is_poor(self) -> bool:
-        """A misplaced box often lands on a wall or another car, so a third empty is a lot."""
+        """Whether over a third of the boxes are empty. Misplaced ones often hit something else."""
         empty = self.boxes - self.filled
         return 3 * empty > self.boxes and (empty > 4 or (empty >= 3 and empty > self.filled))
 
@@ -107,7 +107,7 @@ def _other_cause(frame: Frame) -> str:
 
 
 def _fits(frame: Frame, lists_what_it_sees: bool) -> list[_Fit]:
-    """Each agent against its labels. If those may be hidden from it, all together too."""
+    """Each cloud against its agent's labels, and all clouds together if labels may be hidden."""
     where = f"{frame.key.scenario}, timestamp {frame.key.timestamp}"
     fits = [
         _fit(f"{where}, agent {agent.id}", agent.cloud, _own_boxes(agent), not lists_what_it_sees)
@@ -125,7 +125,10 @@ def _own_boxes(agent: Agent) -> NDArray:
 
 
 def _fit(where: str, cloud: NDArray, boxes: NDArray, may_be_hidden: bool) -> _Fit:
-    """If boxes `may_be_hidden`, those count that have points in them or on the road below."""
+    """Count the points in the near boxes.
+
+    If boxes `may_be_hidden`, only those count that have points in them or on the road below.
+    """
     if not len(cloud):
         return _Fit(where, 0, 0, 0)
     distance = np.hypot(*boxes[:, :2].T)
@@ -147,7 +150,7 @@ def _fit(where: str, cloud: NDArray, boxes: NDArray, may_be_hidden: bool) -> _Fi
 
 
 def _changes(dataset: Dataset) -> list[Change]:
-    """Each other convention, and then the ones that ROS and KITTI bring together."""
+    """The changes of settings to try: each alone, and then the mixes that ROS and KITTI bring."""
     single = [c for c in _CONVENTIONS if getattr(dataset.settings, c[0]) != c[1]]
     usual = [c for c in single if c[1] in ("radians", "roll_pitch_yaw") or c[0] == "label_frame"]
     return [(c,) for c in single] + [c for n in (2, 3, 4) for c in combinations(usual, n)]
@@ -168,7 +171,7 @@ def _odd_angles(dataset: Dataset, frames: Sequence[Frame]) -> list[Change]:
 
 
 def _cure(dataset: Dataset, frames: Sequence[Frame], changes: Sequence[Change]) -> str | None:
-    """The simplest change with which clearly more points lie in the boxes."""
+    """A sentence that names the simplest change with which clearly more points lie in boxes."""
 
     def score(change: Change) -> tuple[float, int, int]:
         other = dataset.changed(**dict(change))
@@ -217,7 +220,10 @@ def _odd_sizes(frames: Sequence[Frame], extent: str) -> str | None:
 
 
 def _disagreement(frames: Sequence[Frame]) -> str | None:
-    """Labels in each sensor's frame fit their clouds whatever the poses, but not each other."""
+    """A sentence if agents put the same vehicle far apart.
+
+    That is the only sign of wrong poses where labels are stored in each sensor's frame.
+    """
     apart = []
     for frame in frames:
         for one, other in combinations((agent.annotation for agent in frame.agents), 2):

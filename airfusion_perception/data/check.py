@@ -22,7 +22,7 @@ class Finding:
 
 
 def recordings_of(scenario: Scenario) -> list[Recording]:
-    """Those that are part of a frame."""
+    """The scenario's recordings that are part of a frame."""
     return list(
         dict.fromkeys(r for instant in scenario.instants.values() for r in instant.values())
     )

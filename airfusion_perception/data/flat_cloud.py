@@ -39,7 +39,7 @@ def read_flat_cloud(path: Path) -> NDArray:
 
 
 def _width(values: NDArray) -> int:
-    """A value is most like the one a whole row further on, since both are of one column."""
+    """The likely count of columns: the step at which values are most like one another."""
     start = max(len(values) - _SAMPLE, 0) // 2
     with np.errstate(invalid="ignore"):
         part = np.log1p(np.abs(values[start : start + _SAMPLE].astype(float)))

@@ -93,7 +93,7 @@ class Scenario:
 
 
 def nearest_in_time(track: Sequence[Recording], time_ms: float) -> Recording:
-    """Of two that are equally near, the later."""
+    """The recording that is nearest to a time, and the later of two that are equally near."""
     after = bisect_left(track, time_ms, key=lambda recording: recording.time_ms)
     near = track[max(after - 1, 0) : after + 1]
     return min(reversed(near), key=lambda recording: abs(recording.time_ms - time_ms))

@@ -88,7 +88,7 @@ def _list_files(folder: Path, agents: tuple[str, ...]) -> tuple[dict[str, Files]
 
 
 def _file_names(stamp: str, names: list[str], cloud_suffix: str) -> tuple[str, str]:
-    """The cloud's and the label's. A file that is missing gets the usual name."""
+    """The names of a frame's cloud and labels. A file that is missing gets the usual name."""
     cloud, label = stamp + cloud_suffix, f"{stamp}.yaml"
     if cloud not in names:
         clouds = [name for name in names if not is_label(name)]
@@ -97,6 +97,7 @@ def _file_names(stamp: str, names: list[str], cloud_suffix: str) -> tuple[str, s
 
 
 def _in_step(timestamps: list[set[str]]) -> bool:
+    """Whether each agent shares most of its timestamps with the one that has the most."""
     longest = max(timestamps, key=len)
     return all(2 * len(own & longest) > len(own) for own in timestamps)
 

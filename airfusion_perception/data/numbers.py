@@ -1,7 +1,7 @@
 """A compiled parser for tables of decimal numbers.
 
-Parsing is most of the cost of an OPV2V frame. This is several times as fast as `np.loadtxt`,
-and it releases the GIL, so that loading overlaps the network.
+Parsing is the largest cost of loading an OPV2V frame. This is many times as fast as
+`np.loadtxt`, and it releases the GIL, so that loading overlaps the network.
 """
 
 from functools import partial

@@ -34,7 +34,7 @@ class _Header:
 
     @property
     def size(self) -> int:
-        """Of all points in binary, in bytes."""
+        """The bytes that all points take in binary."""
         return self.points * sum(self.widths)
 
 
@@ -60,7 +60,7 @@ def read_pcd(path: Path) -> dict[str, NDArray]:
 
 
 def _true_encoding(declared: str, header: _Header, body: memoryview) -> str:
-    """Converters and editors often leave the DATA line as it was."""
+    """The encoding that the data shows. Converters often leave the DATA line as it was."""
     if declared == "ascii" or _TEXT.fullmatch(bytes(body[:256])):
         return "ascii"
     packed, unpacked = _sizes(body)
@@ -73,7 +73,7 @@ def _ends(body: memoryview, at: int) -> bool:
 
 
 def _sizes(body: memoryview) -> tuple[int, int]:
-    """Of compressed data, and of what it unpacks to."""
+    """The sizes in bytes of compressed data, and of what it unpacks to."""
     return struct.unpack("<II", body[:8]) if len(body) >= 8 else (0, 0)
 
 
@@ -142,7 +142,7 @@ def _binary(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
 
 
 def _by_field(path: Path, header: _Header, body: bytes | memoryview) -> list[NDArray]:
-    """One field after the other, as inside compressed data."""
+    """The columns of data that holds one field after the other, as compressed data does."""
     offsets = (np.cumsum(header.widths) - header.widths) * header.points
     return [
         np.ndarray(header.points, dtype, body, offset, (width,))
@@ -170,7 +170,7 @@ def _compressed(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
 
 
 def _likelier(header: _Header, usual: list[NDArray], other: list[NDArray]) -> list[NDArray]:
-    """Of two readings of the same bytes, `other` only if it alone is flat, as a street is."""
+    """Choose between two readings of the same bytes: `other` only if it alone is a flat street."""
 
     def is_flat(columns: list[NDArray]) -> bool:
         named = dict(zip(header.names, columns, strict=True))

@@ -46,3 +46,11 @@ def as_utf8(content: bytes) -> bytes:
     while content.startswith(codecs.BOM_UTF8):
         content = content[3:]
     return content
+
+
+def as_text(utf8: bytes) -> str:
+    """The text of a label file, without DOS's end mark, and with plain spaces for unbreakable ones.
+
+    Only comments can hold a legacy code page's letters, so replacing them loses nothing.
+    """
+    return utf8.decode(errors="replace").rstrip("\x1a").replace("\xa0", " ")

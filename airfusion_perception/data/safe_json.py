@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from airfusion_perception.common.errors import DamagedFileError, InputError
-from airfusion_perception.data.raw import as_utf8, read_bytes
+from airfusion_perception.data.raw import as_text, as_utf8, read_bytes
 from airfusion_perception.data.safe_yaml import MAX_BYTES
 
 
@@ -16,10 +16,10 @@ def read_json(path: Path, limit_bytes: int = MAX_BYTES) -> Any:
 
 def parse_json(path: Path | str, content: bytes) -> Any:
     """`content` is UTF-8, and `path` says in messages where it is from."""
-    text = content.decode(errors="replace").rstrip("\x1a").replace("\xa0", " ")
     try:
         return json.loads(
-            text, object_pairs_hook=lambda pairs: {k.strip().lower(): v for k, v in pairs}
+            as_text(content),
+            object_pairs_hook=lambda pairs: {k.strip().lower(): v for k, v in pairs},
         )
     except RecursionError:
         raise InputError(f"{path} is past the limit of nesting. Remove or replace it.") from None

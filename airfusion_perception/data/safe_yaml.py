@@ -15,7 +15,7 @@ import yaml
 
 from airfusion_perception.common.errors import DamagedFileError, InputError
 from airfusion_perception.data.plain_yaml import parse_plain
-from airfusion_perception.data.raw import as_utf8, read_bytes
+from airfusion_perception.data.raw import as_text, as_utf8, read_bytes
 
 MAX_BYTES = 4 * 2**20
 MAX_DEPTH = 32
@@ -31,13 +31,11 @@ _ALLOWED_TAG = re.compile(
 
 
 def read_yaml(path: Path, keep_case: bool = False) -> tuple[Any, bool]:
-    """The content as dicts, lists, text and None; and if its last line ends.
+    """The content as dicts, lists, text and None, and whether the file ends with a line break.
 
     Keys are in lower case, unless `keep_case`. NumPy's arrays and scalars become lists and numbers.
     """
-    # Only comments can hold a legacy code page's letters, so replacing them loses nothing.
-    text = as_utf8(read_bytes(path, MAX_BYTES)).decode(errors="replace").rstrip("\x1a")
-    text = text.replace("\xa0", " ")  # from a copy out of a web page
+    text = as_text(as_utf8(read_bytes(path, MAX_BYTES)))
     plain = parse_plain(text, keep_case) if len(text) <= MAX_NODES else None
     try:
         return plain or _build(path, text, keep_case), text.endswith(("\n", "\r"))

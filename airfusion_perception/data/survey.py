@@ -89,14 +89,14 @@ def _ground(frames: list[Frame], settings: DatasetSettings, grid: Grid | None) -
 
 
 def _cars_stand_at(frame: Frame, ground_m: float) -> bool:
-    """One cloud alone can mislead, on a bridge or in a jam."""
+    """Whether the near labels confirm this ground. A cloud can mislead on a bridge or in a jam."""
     boxes = frame.vehicles()[1]
     boxes = boxes[np.hypot(*boxes[:, :2].T) < 30]
     return len(boxes) > 0 and bool(abs(np.median(boxes[:, 2] - boxes[:, 5] / 2) - ground_m) < 0.5)
 
 
 def _out_of_range(frames: list[Frame], settings: DatasetSettings) -> str | None:
-    """Labels far from the road are normal, so those in the format's own area are what counts."""
+    """A sentence if most labels are not scored. Those beyond the format's own range are normal."""
     if not (labelled := [frame for frame in frames if frame.labelled]):
         return None
     limits, usual = settings.truth_range_m, DatasetSettings(format=settings.format).truth_range_m

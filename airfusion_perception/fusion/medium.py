@@ -27,18 +27,16 @@ class Medium:
     and rates in bits per OFDM symbol. Agent 0 is the ego.
 
     Attributes:
-        mean_snr: [K], each link's with all of a sender's power on one subcarrier. All know it.
+        mean_snr: [K], each link's mean SNR with all of a sender's power on one subcarrier. Every
+            agent knows it.
     """
 
     def __init__(self, drawn: DrawnChannel, power_dbm: float, settings: MediumSettings) -> None:
         kind = SlotCarrier if drawn.channel.slots else ShannonCarrier
         self._carrier = carrier = kind(drawn, power_dbm, settings)
         self.channel, self.settings, self.power_mw = drawn.channel, settings, carrier.power_mw
-        self.agents, self.mean_snr, self._noise_mw = (
-            carrier.agents,
-            carrier.mean_snr,
-            drawn.noise_mw,
-        )
+        self.agents, self.mean_snr = carrier.agents, carrier.mean_snr
+        self._noise_mw = drawn.noise_mw
 
     @property
     def ledger(self) -> Ledger:
@@ -107,7 +105,7 @@ class Medium:
         return inversion_cost(length, self._noise_mw)
 
     def helper_costs(self, interval: NDArray, combiner: NDArray | None = None) -> NDArray:
-        """The same as each helper has estimated it, behind the ego's `combiner` [B, N, M].
+        """N0 / |h|^2 [B, K, M] by the helpers' estimates, behind the ego's `combiner` [B, N, M].
 
         Row k is known to helper k alone.
         """
@@ -116,7 +114,7 @@ class Medium:
         )
 
     def costs_ahead(self, intervals: int) -> NDArray:
-        """The ego's best guess of the next intervals' costs: without foresight, the present's."""
+        """The costs of the next `intervals` under perfect knowledge, and else the present one's."""
         ahead = np.arange(intervals if self.knows_channel else 1)
         return self.ego_costs(self._carrier.timeline.interval + ahead)
 
@@ -137,7 +135,7 @@ class Medium:
         return self._carrier.inversion_error(interval)
 
     def transmitter_error(self, blocks: int) -> NDArray:
-        """The same for clipping and frequency offsets, in the blocks reserved, [B]."""
+        """The error power from clipping and frequency offsets in the last blocks reserved, [B]."""
         error = np.full(blocks, 1 / max(self._carrier.fidelity, 1e-30) - 1)
         if offset_hz := self.channel.frequency_offset_hz:
             ages = np.array([b.time - b.sounded for b in self._carrier.reserved[-blocks:]])

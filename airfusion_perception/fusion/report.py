@@ -1,6 +1,6 @@
 """What the metrics learn of an exchange. Unlike the ego, they may see the clean features."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,7 @@ class Exchange:
         got = self.received
         if self.sent is None or not isinstance(got, ReceivedFeatures) or not len(got.cell):
             return _empty()
+        got = replace(got, own=got.own.take(np.isin(got.own.cell, got.cell)))
         ideal = ReceivedFeatures.exactly(got.own, self.sent, got.pooling, got.agents).pooled()
         pooled = got.pooled()
         slot = got.own.on_device(np.searchsorted(pooled.cell, ideal.cell))

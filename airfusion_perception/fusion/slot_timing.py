@@ -70,7 +70,7 @@ class SlotTiming(AirCompTiming):
         return left if left == math.inf else left // SLOT_SYMBOLS
 
     def _slots_for(self, voxels: float, senders: int, links: list[int]) -> int:
-        """Grants and data, if so many senders have links like the worst of `links`."""
+        """The slots of grants and data, if all `senders` have links like the worst of `links`."""
         blocks = math.ceil(voxels / self.block_voxels)
         symbols = blocks * self.block_symbols
         # Every round but the last ends with a symbol of the senders' pilots.
@@ -79,6 +79,5 @@ class SlotTiming(AirCompTiming):
         bits += 2 * control.HEADER_BITS + voxels * math.log2(blocks * self.block_voxels / voxels)
         grant = min(bits / rounds / self._downlink[links].min() / SLOT_SYMBOLS, 1e9)
         pilots = 1 / USABLE_SYMBOLS
-        return rounds * math.ceil(grant + pilots) + math.ceil(
-            (symbols + rounds - 1) / USABLE_SYMBOLS
-        )
+        data = math.ceil((symbols + rounds - 1) / USABLE_SYMBOLS)
+        return rounds * math.ceil(grant + pilots) + data

@@ -89,9 +89,9 @@ class GuardedStatistics(FeatureStatistics):
         # of the features, and the gradient stays exact.
         level = 10 ** (np.ceil(10 * np.log10(loudest) / _LEVEL_STEP_DB) * _LEVEL_STEP_DB / 20)
         calibrated = bool(mu != 0 or sigma != 1)
-        return mu, sigma if calibrated and level <= _USUAL_SPREAD * sigma else sigma.new_tensor(
-            level
-        )
+        if calibrated and level <= _USUAL_SPREAD * sigma:
+            return mu, sigma
+        return mu, sigma.new_tensor(level)
 
 
 def _quantised(

@@ -137,7 +137,7 @@ class AirCompTiming:
         return max(symbols * (1 - wasted / (wasted + self._span + 1e-9)) - wasted, 0)
 
     def _block_time(self, senders: int, links: list[int]) -> float:
-        """A block with its control, if so many senders have links like the worst of `links`."""
+        """The symbols of a block and its control, if all links are like the worst of `links`."""
         grant = self.block_voxels * self._grant_bits_per_voxel(senders) + control.LEVEL_BITS
         loads = self._load_bits / self._uplink[links].min()
         beams = self.beam_repeats(links)

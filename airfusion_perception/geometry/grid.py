@@ -82,7 +82,10 @@ class Grid(Settings):
         return self.part(0, 0, height, width).replace(voxel_m=stride * self.voxel_m, slices=1)
 
     def around(self, cell: NDArray, margin: int, step: int) -> tuple["Grid", NDArray]:
-        """The columns within `margin` of these cells, in whole `step`s, and the cells in them."""
+        """The part of the grid whose columns reach `margin` beyond these cells [N] on each side.
+
+        It starts and ends on a multiple of `step`. Returns it, and the cells' numbers in it.
+        """
         line, column = np.divmod(cell, self.width)
         first = max(int(column.min()) - margin, 0) // step * step
         last = min(-(-(int(column.max()) + 1 + margin) // step) * step, self.width)

@@ -92,7 +92,7 @@ class Carrier(ABC):
 
     @abstractmethod
     def acting_gains(self, interval: NDArray, combiner: NDArray | None) -> NDArray:
-        """The same for the true gains that multiply the analogue symbols."""
+        """The true gains that multiply the analogue symbols, with the axes of `helper_gains`."""
 
     @abstractmethod
     def inversion_error(self, interval: NDArray) -> NDArray: ...
@@ -109,7 +109,12 @@ class Carrier(ABC):
     @abstractmethod
     def _expected_downlink(self, listeners: Sequence[int]) -> NDArray: ...
 
+    def _scaled(self, gains: NDArray) -> NDArray:
+        """Gains whose squares are the SNRs with all of a sender's power on one subcarrier."""
+        return gains * math.sqrt(self.power_mw / self.drawn.noise_mw)
+
     def _is_beside(self, phase: Phase) -> bool:
+        """Whether a phase takes the paper's control channel, and so none of the band."""
         return phase != "data" and bool(self.side_rate)
 
     def _send_beside(self, phase: Phase, bits: NDArray, listeners: tuple[int, ...]) -> bool:

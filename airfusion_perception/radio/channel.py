@@ -16,6 +16,7 @@ from airfusion_perception.radio.slots import Slots
 
 Decibels = Annotated[float, Field(ge=-300, le=300)]
 IMPAIRMENTS = ("csi_error_db", "phase_error_deg", "timing_error_ns", "speed_kmh", "csi_age_ms")
+THERMAL_DBM_PER_HZ = -174.0
 _LIGHT_M_PER_NS = 0.299792458
 
 
@@ -32,6 +33,12 @@ def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> NDArray:
 def steering(bearings: NDArray, antennas: int) -> NDArray:
     """The phases [N, ...] of waves from `bearings` on a line of antennas half a wave apart."""
     return np.exp(1j * np.pi * np.multiply.outer(np.arange(antennas), np.sin(bearings)))
+
+
+def delay_response(delays_ns: NDArray, subcarriers: int, spacing_khz: float) -> NDArray:
+    """The phase that each of R delays gives to each subcarrier, complex [R, M]."""
+    frequencies_ghz = np.arange(subcarriers) * spacing_khz * 1e-6
+    return np.exp(-2j * np.pi * np.outer(delays_ns, frequencies_ghz))
 
 
 @dataclass(frozen=True)

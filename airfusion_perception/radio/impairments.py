@@ -15,15 +15,11 @@ def impair(channel: Channel, state: ChannelState, seed: Seed) -> tuple[NDArray, 
     """
     true, amplitude = state.gains, np.sqrt(state.path_gain)[:, None]
     if channel.speed_kmh:
-        kept, fresh = correlation(channel), complex_normal(seed.rng("age"), true.shape)
+        kept = float(channel.correlation(channel.csi_age_ms))
+        fresh = complex_normal(seed.rng("age"), true.shape)
         true = kept * true + np.sqrt(1 - kept**2) * amplitude * fresh
     estimate = misestimated(channel, state.gains, state.path_gain, seed)
     return estimate, out_of_step(channel, true, seed)
-
-
-def correlation(channel: Channel) -> float:
-    """Between a channel and itself `csi_age_ms` later."""
-    return float(channel.correlation(channel.csi_age_ms))
 
 
 def misestimated(channel: Channel, gains: NDArray, path_gain: NDArray, seed: Seed) -> NDArray:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pydantic import PrivateAttr
 
 from airfusion_perception.common.errors import InputError
-from airfusion_perception.radio.channel import Channel, Decibels, Site, from_db
+from airfusion_perception.radio.channel import THERMAL_DBM_PER_HZ, Channel, Decibels, Site, from_db
 
 _DEFAULT_NOISE_DBM = -40.0
 _SLOT_SYMBOLS = (12, 14)
@@ -110,7 +110,7 @@ class Recorded(Channel):
         )
         # The built-in channels have 25 dB. A noise that the user has chosen gets more room.
         if snr_db < (-5 if self.noise_dbm == _DEFAULT_NOISE_DBM else -30):
-            thermal_dbm = -174 + 10 * np.log10(1000 * self.spacing_khz) + 9
+            thermal_dbm = THERMAL_DBM_PER_HZ + 10 * np.log10(1000 * self.spacing_khz) + 9
             return (
                 f"{seen} The gains likely include path loss, and the noise is not a physical one. "
                 f"Set channel.noise_dbm={thermal_dbm:.0f} for thermal noise with a figure of 9 dB."

@@ -28,7 +28,7 @@ _LAYERS_BITS = 8  # a grant that only says how many senders share each subcarrie
 
 
 class ShannonMessages(Carrier):
-    """A message is coded at the Shannon rate of the channel it meets: never wrong, only late."""
+    """A message goes at the Shannon rate of the channel that it meets, so it has no errors."""
 
     timeline: Timeline
 
@@ -92,18 +92,22 @@ class ShannonMessages(Carrier):
         )
 
     def _pilot_repeats(self, senders: Sequence[int], wanted: int | None = None) -> int:
+        """The set or `wanted` count of pilots, or else the one that leaves the highest net rate."""
         if self.perfect:
             return 1
         if chosen := self.settings.pilot_repeats or wanted:
             return chosen
-        key = tuple(senders), self.timeline.interval == 0
+        at_start = self.timeline.interval == 0
+        key = tuple(senders), at_start
         if key not in self._repeats:
             accuracy = self._pilots.accuracy(uplink_pilot_symbols(len(senders), _REPEATS)[:, None])
             share = self.channel.subcarriers / len(senders)
-            rate = shannon.expected_rates(self.mean_snr, accuracy, share)[:, key[0]].sum(axis=1)
+            rate = shannon.expected_rates(self.mean_snr, accuracy, share)[:, list(senders)].sum(
+                axis=1
+            )
             pilots = pilot_symbols(len(senders), _REPEATS)
             span = np.minimum(self.channel.coherence_symbols + pilots, self.timeline.left("pilots"))
-            if key[1]:  # nobody knows yet whether the others' messages are long
+            if at_start:  # nobody knows yet whether the others' messages are long
                 span = np.minimum(span, pilots + len(senders) * _SHORT_BITS / rate.clip(1e-9))
             self._repeats[key] = int(_REPEATS[(rate * (1 - pilots / span.clip(1))).argmax()])
         return self._repeats[key]
@@ -115,9 +119,8 @@ class ShannonMessages(Carrier):
         if (key := (interval, self._pilots.heard(interval), estimated)) not in self._known_rates:
             pilots, drawn = self._pilots, self.drawn
             gains = pilots.estimate(interval, AT_EGO) if estimated else drawn.gains[interval]
-            amplitude = gains * math.sqrt(self.power_mw / drawn.noise_mw)
             accuracy = self.fidelity * pilots.accuracy_in(interval)
-            self._known_rates[key] = Rates(amplitude, self.mean_snr, accuracy)
+            self._known_rates[key] = Rates(self._scaled(gains), self.mean_snr, accuracy)
         return self._known_rates[key]
 
     def _reassign(

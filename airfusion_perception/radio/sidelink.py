@@ -14,6 +14,7 @@ from airfusion_perception.radio.channel import (
     Decibels,
     Site,
     complex_normal,
+    delay_response,
     from_db,
     steering,
 )
@@ -102,7 +103,7 @@ class Sidelink(V2v):
         return ChannelState(array[:, 0], path_gain, self.noise_mw(), array, rays)
 
     def _rays(self, rng: np.random.Generator, states: list[str], bearings: NDArray) -> Rays:
-        """Of unit mean power. Ray 0 is the direct one."""
+        """The rays of links in these `states`, with unit mean power. Ray 0 is the direct one."""
         profiles = [
             _profile(
                 _STATES[state][0] if self.delay_spread_ns is None else self.delay_spread_ns,
@@ -115,10 +116,8 @@ class Sidelink(V2v):
         power, response = map(np.array, zip(*profiles, strict=True))
         # One draw for each agent in turn, so that its rays do not depend on how many others follow
         normal = complex_normal(rng, (len(states), 4, power.shape[1]))
-        amplitude, (leaves, arrives, at_array) = (
-            normal[:, 0],
-            np.angle(normal[:, 1:]).swapaxes(0, 1),
-        )
+        amplitude = normal[:, 0]
+        leaves, arrives, at_array = np.angle(normal[:, 1:]).swapaxes(0, 1)  # uniform angles
         amplitude[:, 0] /= np.abs(amplitude[:, 0])
         at_array[:, 0] = bearings
         phases = steering(at_array, self.antennas).swapaxes(0, 1)
@@ -135,5 +134,4 @@ def _profile(
     k = from_db(k_factor_db)
     power = np.r_[k, scattered / scattered.sum()] / (k + 1)
     delays_ns = delays * spread_ns / np.sqrt(power @ (delays - power @ delays) ** 2)
-    frequencies_ghz = np.arange(subcarriers) * spacing_khz * 1e-6
-    return power, np.exp(-2j * np.pi * np.outer(delays_ns, frequencies_ghz))
+    return power, delay_response(delays_ns, subcarriers, spacing_khz)

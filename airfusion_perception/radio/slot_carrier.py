@@ -125,7 +125,7 @@ class SlotCarrier(SlotMessages):
 
     def _pilot_error(self, smooth: bool) -> NDArray:
         """The error power of an estimate over each link's mean gain, [K]."""
-        snr = self.mean_snr / self.channel.subcarriers * (RESOURCE_BLOCK if smooth else 1)
+        snr = self.pilot_snr * (RESOURCE_BLOCK if smooth else 1)
         return (not self.perfect) / snr.clip(1e-30)
 
     def _estimate(

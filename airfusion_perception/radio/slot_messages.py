@@ -1,7 +1,7 @@
 """Digital messages in slots: transport blocks that can fail, and are then sent again.
 
-Silence means success. After a failure the other side takes a slot to say so. That answer also
-lets the ego grant shares and an MCS from what it has measured.
+A decoded block gets no answer. After a failure the other side takes a slot to say so. That answer
+also lets the ego grant shares and an MCS from what it has measured.
 """
 
 import math
@@ -133,7 +133,7 @@ class SlotMessages(Carrier):
             self._uplink_pilots(missed)  # with nothing else in their slot, they say "again"
 
     def _downlink(self, listeners: list[int], failures: int) -> Allotment:
-        """From the ego's first antenna, for the weakest listener."""
+        """The allotment of a broadcast from the ego's first antenna, for the weakest listener."""
         uses, width = np.zeros((self.agents, self.channel.subcarriers), bool), self._adapt.widths
         uses[0, : width(self.channel.subcarriers, 1)[listeners].min()] = True
         snr_db = self._adapt.cautious_snr_db(uses[0].sum(), 1, 1)[listeners].min()
@@ -242,9 +242,6 @@ class SlotMessages(Carrier):
     def _sinr(self, gains: NDArray, uses: NDArray) -> NDArray:
         accuracy = self._adapt.accuracy(uses.sum(axis=1), max(uses.sum(axis=0).max(), 1))
         return mmse_snr(gains, uses, self.mean_snr, accuracy)
-
-    def _scaled(self, gains: NDArray) -> NDArray:
-        return gains * np.sqrt(self.power_mw / self.drawn.noise_mw)
 
     def _power_of(self, senders: list[int]) -> NDArray:
         return self.power_mw * np.bincount(senders, minlength=self.agents)

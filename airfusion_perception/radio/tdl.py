@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from airfusion_perception.radio.channel import complex_normal, from_db
+from airfusion_perception.radio.channel import complex_normal, delay_response, from_db
 from airfusion_perception.radio.flat import EqualLoss
 
 # Delays in units of the delay spread, and powers in dB. TDL-D's first tap is the line of sight.
@@ -37,6 +37,5 @@ class Tdl(EqualLoss):
         if self.profile == "D":
             taps[..., 0] /= np.abs(taps[..., 0])
         taps *= np.sqrt(from_db(powers_db) / from_db(powers_db).sum())
-        frequencies_ghz = np.arange(self.subcarriers) * self.spacing_khz * 1e-6
-        response = np.exp(-2j * np.pi * np.outer(delays * self.delay_spread_ns, frequencies_ghz))
+        response = delay_response(delays * self.delay_spread_ns, self.subcarriers, self.spacing_khz)
         return np.einsum("ikt,tm->ikm", taps, response)  # BLAS would start threads of its own

@@ -7,10 +7,9 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from airfusion_perception.geometry.boxes import box_coordinates
-from airfusion_perception.radio.channel import Channel, Decibels, Site, from_db
+from airfusion_perception.radio.channel import THERMAL_DBM_PER_HZ, Channel, Decibels, Site, from_db
 from airfusion_perception.radio.flat import rice
 
-THERMAL_DBM_PER_HZ = -174.0
 NEAREST_M = 3.0  # the formulas fail close by, and an ego that transmits is at distance 0
 
 # The loss at 1 m and 1 GHz, its growth per decade of distance and of frequency, and shadowing
@@ -22,16 +21,17 @@ _PATH_LOSS_DB = {
 
 
 class V2v(Channel):
-    """`urban_blocked` puts a building in every link, since the data sets do not label them."""
+    """Path loss, shadowing and blockage by vehicles, with Rician fading.
+
+    `urban_blocked` puts a building in every link, since the data sets do not label them.
+    """
 
     environment: Literal["highway", "urban", "urban_blocked"] = "urban"
     noise_figure_db: float = Field(default=9.0, ge=0, le=100)
     k_factor_db: Decibels = 3.0
     shadowing: bool = True
     blockage: bool = True
-    antenna_drop_m: float = Field(
-        default=0.3, ge=-10, le=10
-    )  # how far the antenna is below the LiDAR
+    antenna_drop_m: float = Field(default=0.3, ge=-10, le=10)  # below the LiDAR
 
     def fading(self, rng: np.random.Generator, intervals: int, agents: int) -> NDArray:
         return rice(rng, (intervals, agents, self.subcarriers), self.k_factor_db)

@@ -1,4 +1,7 @@
-"""The linear assignment problem, with its dual prices, callable from compiled code."""
+"""The linear assignment problem.
+
+SciPy's solver gives no dual prices, takes none to start from, and compiled code cannot call it.
+"""
 
 import numba
 import numpy as np

@@ -1,17 +1,21 @@
 """One level of the tree: the sets of subcarriers that one agent may pay for.
 
-A level's items are the subcarriers about which the agent has a choice. They live in two tables,
-`whole` [M + 1, 5] and `real` [M + 1, 7], so that the search allocates nothing.
+The levels above have split the subcarriers into groups, and the agent has to pay for a known number
+in each. A level's items are the subcarriers of the groups where that is neither none nor all. They
+are the rows of two tables, `whole` [M + 1, 5] of integers and `real` [M + 1, 7] of floats, so that
+the search allocates nothing.
 """
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
-# The columns of `whole`
+# The columns of `whole`: an item's subcarrier, the row after its group, how many the agent pays for
+# in that group, how many of those are still to choose, and how many of the two choices were tried.
 _SUBCARRIER, _GROUP_END, _GROUP_NEED, _NEED, _TRIED = range(5)
-# and of `real`. _BEFORE sums the costs of earlier items, and _LATER the cheapest completion of
-# later groups. _IF_PAID and _IF_UNPAID are what each choice adds to the Lagrangian bound.
+# The columns of `real`. _BEFORE sums the costs of earlier items, and _LATER the cheapest
+# completion of later groups. _IF_PAID and _IF_UNPAID are what each choice adds to the Lagrangian
+# bound. LOAD and BOUND are the agent's load and that bound after the choices for earlier items.
 _BEFORE, _COST, _LATER, _IF_PAID, _IF_UNPAID, LOAD, BOUND = range(7)
 
 
@@ -29,7 +33,10 @@ def open_level(
     scratch: NDArray,
     least: NDArray,
 ) -> int:
-    """List the subcarriers about which the agent has a choice, by group and then by cost."""
+    """Fill the tables with the items, by group and then by cost, and return their count.
+
+    `member` [V] says which voxels the agent sends, and `paid` [M] is set where it has no choice.
+    """
     size = len(cost)
     need, held, cursor = scratch[0], scratch[1], scratch[2]
     groups = voxel_group.max() + 1
@@ -88,7 +95,10 @@ def next_child(
     allowed: float,
     budget: int,
 ) -> tuple[int, int]:
-    """Go on from `item` to the next full choice within the bounds: `items`, or -1 if none."""
+    """Search on from `item` for the next choice of all items that keeps within the bounds.
+
+    Returns `items` if there is one and -1 if not, and what is left of the `budget` of nodes.
+    """
     while 0 <= item < items and budget >= 0:
         tried = whole[item, _TRIED]
         if tried == 2:

@@ -87,9 +87,10 @@ def _search(
     stop: NDArray,
     use: NDArray,
 ) -> tuple[bool, float, int]:
-    """Look for a pairing below `best`. Returns if none is left, its objective, and the work.
+    """Look for a pairing below `best`.
 
-    `use` [K, M] becomes how often, of late, the bound's pairings put an agent on a subcarrier.
+    Returns whether no better one is left, the best objective, and the nodes spent.
+    `use` [K, M] becomes how often the bound's latest pairings put an agent on a subcarrier.
     """
     agents, size = cost.shape
     by_cost = np.empty((agents, size), np.int64)
@@ -143,6 +144,7 @@ def _search(
 
 @numba.njit(cache=True, nogil=True)
 def _blend(use: NDArray, sparsity: NDArray, pairing: NDArray, share: float) -> None:
+    """Move the running mean `use` [K, M] by `share` toward who pays for what under `pairing`."""
     for k in range(len(use)):
         for v in range(len(pairing)):
             use[k, pairing[v]] += share * (sparsity[k, v] - use[k, pairing[v]])

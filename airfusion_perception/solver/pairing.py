@@ -1,6 +1,5 @@
 """`solve`: checks a batch of blocks and hands them to the compiled methods."""
 
-import os
 from abc import abstractmethod
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from airfusion_perception.common.errors import InputError, nearest
+from airfusion_perception.common.launchers import usable_cores
 from airfusion_perception.common.settings import Plugin
 from airfusion_perception.solver.greedy import pair_greedily
 from airfusion_perception.solver.power import agent_loads
@@ -57,7 +57,7 @@ def solve(
             `greedy` is Algorithm 1, `refined` adds swaps, and `optimal` is exact.
         node_budget: the work after which `optimal` gives a block up, and returns the best
             pairing so far with `proven=False`. The other methods never claim a proof.
-        threads: how many blocks `optimal` solves at once. All cores by default.
+        threads: how many blocks `optimal` solves at once. By default, one for each usable core.
     """
     pattern, costs = _checked(sparsity, cost)
     if not isinstance(method, PairingRule) and method not in METHODS:
@@ -171,9 +171,8 @@ def _search_blocks(
         return pair_optimally(sparsity[part], cost[part], budget, stop, chosen[part], proven[part])
 
     search(0, 0)  # compile here, where Ctrl-C can reach it
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     starts = range(0, len(cost), _CHUNK)
-    with ThreadPoolExecutor(threads or cores) as pool:
+    with ThreadPoolExecutor(threads or usable_cores()) as pool:
         try:
             list(pool.map(search, starts, [start + _CHUNK for start in starts]))
         finally:

@@ -6,7 +6,7 @@ from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.radio import Site
 from airfusion_perception.radio.flat import Awgn, Rayleigh, Rician
-from airfusion_perception.radio.impairments import correlation
+from airfusion_perception.radio.impairments import impair
 from airfusion_perception.radio.recorded import Recorded
 from airfusion_perception.radio.tdl import TAPS, Tdl
 from airfusion_perception.radio.v2v import V2v
@@ -93,7 +93,11 @@ def test_thermal_noise():
 def test_ageing_follows_jakes(speed_kmh):
     doppler_hz = speed_kmh / 3.6 * 5.9e9 / 299_792_458
     expected = special.j0(2 * np.pi * doppler_hz * 2e-3)
-    assert correlation(Rician(speed_kmh=speed_kmh, csi_age_ms=2)) == pytest.approx(expected)
+    channel = Rayleigh(speed_kmh=speed_kmh, csi_age_ms=2)
+    sounded, acting = impair(channel, channel.draw(seed_of(0), PAIR, 1000), seed_of(0))
+    assert channel.correlation(2) == pytest.approx(expected)
+    assert np.vdot(sounded, acting) / np.vdot(sounded, sounded) == pytest.approx(expected, abs=0.02)
+    assert np.linalg.norm(acting) == pytest.approx(np.linalg.norm(sounded), rel=0.02)
 
 
 def test_recorded_gains_are_used_as_they_are(tmp_path):

@@ -126,7 +126,10 @@ class Opv2v(Reader):
         return pose if self.settings.pose_direction == "to_world" else np.linalg.inv(pose)
 
     def _is_unlabelled(self, recording: Recording) -> bool:
-        """A download cuts one file short. It does not take the labels from all files of a kind."""
+        """Whether a file with no 'vehicles' is like its neighbours, and so was not cut short.
+
+        Those are its agent's other files, or else its scenario's, or else the data set's.
+        """
         scenario = self.scenarios[recording.scenario]
         groups = (
             [(recording.scenario, recording.agent)],

@@ -14,17 +14,10 @@ from airfusion_perception.fusion.scheme import FeatureScheme, unheard
 from airfusion_perception.fusion.selection import best_that_fit
 from airfusion_perception.fusion.statistics import USUAL_BITS
 from airfusion_perception.fusion.voxels import Voxels
-from airfusion_perception.fusion.waiver import (
-    LIST_BITS_PER_CELL,
-    Waiver,
-    announcement_bits,
-    check_no_budget,
-    unwaived_cells,
-)
-from airfusion_perception.radio.channel import Channel
+from airfusion_perception.fusion.waiver import LIST_BITS_PER_CELL, DenseScheme
 
 
-class Digital(FeatureScheme):
+class Digital(DenseScheme, FeatureScheme):
     """Every sender quantises every voxel that is not waived, empty or not, in raster order.
 
     As under naive AirComp, the ego needs the senders' lists, and they need the ego's.
@@ -33,14 +26,6 @@ class Digital(FeatureScheme):
     name = "digital"
 
     bits: int | None = Field(default=None, ge=1, le=16)
-    waiver: Waiver = "frame"
-
-    @property
-    def needs_occupancy(self) -> bool:
-        return self.waiver == "dataset"
-
-    def check(self, channel: Channel, budget_ms: float | None) -> None:
-        check_no_budget(self.waiver, self.name, budget_ms)
 
     def exchange(self, agents: Agents, medium: Medium) -> Exchange:
         listed = offered = self.offer(agents)
@@ -51,8 +36,8 @@ class Digital(FeatureScheme):
         nothing = Exchange(self.deliver(agents, offered.none()), left_out=tuple(offered.senders()))
         if not len(listed.cell):
             return nothing
-        cell, senders = unwaived_cells(self.waiver, listed, agents), listed.senders()
-        if not medium.broadcast("grant", announcement_bits(self.waiver, cell, medium), senders):
+        cell, senders = self.unwaived_cells(listed, agents), listed.senders()
+        if not medium.broadcast("grant", self.announcement_bits(cell, medium), senders):
             return nothing
         message_bits = np.bincount(senders, minlength=medium.agents) * len(cell) * voxel_bits
         arrived = (medium.send("data", message_bits) / voxel_bits + 1e-9).astype(int)
@@ -62,7 +47,7 @@ class Digital(FeatureScheme):
         return Exchange(self.deliver(agents, coarse), cell[: arrived.max()], left_out, sent)
 
     def _sized(self, offered: Voxels, voxel_bits: int, agents: Agents, medium: Medium) -> Voxels:
-        """Each voxel that one sender lists costs every sender a payload."""
+        """The rows that there is time for, given that each costs every sender a payload."""
         senders = self.possible_senders(agents)
         room = PacketRoom(medium, senders)
 

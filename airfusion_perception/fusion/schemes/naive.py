@@ -8,19 +8,12 @@ from airfusion_perception.fusion.aircomp import AirComp
 from airfusion_perception.fusion.grant import Blocks
 from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.fusion.voxels import Voxels
-from airfusion_perception.fusion.waiver import (
-    LIST_BITS_PER_CELL,
-    Waiver,
-    announcement_bits,
-    check_no_budget,
-    unwaived_cells,
-)
+from airfusion_perception.fusion.waiver import LIST_BITS_PER_CELL, DenseScheme
 from airfusion_perception.radio import control
-from airfusion_perception.radio.channel import Channel
 from airfusion_perception.solver import Pairing, solve
 
 
-class Naive(AirComp):
+class Naive(DenseScheme, AirComp):
     """Every sender transmits on every voxel that is not waived, with zeros where it sees nothing.
 
     The ego still needs the senders' lists, to know which voxels are empty and by how many agents
@@ -28,16 +21,6 @@ class Naive(AirComp):
     """
 
     name = "naive"
-
-    waiver: Waiver = "frame"
-
-    @property
-    def needs_occupancy(self) -> bool:
-        return self.waiver == "dataset"
-
-    def check(self, channel: Channel, budget_ms: float | None) -> None:
-        super().check(channel, budget_ms)
-        check_no_budget(self.waiver, self.name, budget_ms)
 
     def feedback(self, offered: Voxels, medium: Medium) -> Voxels:
         if medium.control_on_air:
@@ -48,13 +31,13 @@ class Naive(AirComp):
         return offered
 
     def transmitters(self, admitted: Voxels, agents: Agents) -> tuple[NDArray, NDArray]:
-        cell = unwaived_cells(self.waiver, admitted, agents)
+        cell = self.unwaived_cells(admitted, agents)
         sparsity = np.zeros((admitted.agents, len(cell)), bool)
         sparsity[admitted.senders()] = True
         return cell, sparsity
 
     def grant_bits(self, blocks: Blocks, cell: NDArray, medium: Medium) -> tuple[int, NDArray]:
-        return announcement_bits(self.waiver, cell, medium), np.zeros(blocks.block.max() + 1, int)
+        return self.announcement_bits(cell, medium), np.zeros(blocks.block.max() + 1, int)
 
     def grant_bits_per_voxel(self, senders: int) -> float:
         return LIST_BITS_PER_CELL if self.waiver == "frame" else 0
