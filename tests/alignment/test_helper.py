@@ -103,7 +103,7 @@ def test_the_two_agents_own_cars_are_landmarks():
 
 @pytest.mark.filterwarnings("error")
 def test_any_mix_of_few_cars_ages_and_errors_gives_a_rigid_pose_and_finite_points():
-    rng = np.random.default_rng(0)
+    rng, sending = np.random.default_rng(0), 0
     for _ in range(60):
         own, listed, scans = (int(rng.choice(n)) for n in ([0, 1, 2, 5], [0, 1, 2, 16], 3))
         age_ms, usual_error = rng.choice([-30, 0, 1, 500, 5000]), rng.choice([0, 0.5, 100], 2)
@@ -111,6 +111,8 @@ def test_any_mix_of_few_cars_ages_and_errors_gives_a_rigid_pose_and_finite_point
         agent = replace(agent, cloud=agent.cloud[: rng.choice([0, 5000])])
         cars = seen(STREET[:own], rng, rng.choice([0.01, 1])), seen(STREET[:listed], rng)
         if aligned := align_helper(agent, *cars, BOTH, usual(*usual_error)):
+            sending += 1
             assert np.isfinite(aligned.cloud).all() and aligned.cloud.dtype == np.float32
             assert aligned.to_ego[:3, :3] @ aligned.to_ego[:3, :3].T == pytest.approx(np.eye(3))
             assert aligned.to_ego[:3, 3] == pytest.approx(HELPER_POSE[:3, 3], abs=1.5)
+    assert sending >= 10

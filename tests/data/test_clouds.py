@@ -121,7 +121,9 @@ def test_files_of_other_tools(foreign_pcds, name, points, centroid):
 
 
 def test_real_clouds_equal_pypcd4s(real_scene):
-    for path in real_scene.rglob("*.pcd"):
+    paths = list(real_scene.rglob("*.pcd"))
+    assert len(paths) == 3
+    for path in paths:
         theirs = pypcd4.PointCloud.from_path(path).numpy()
         red = np.ascontiguousarray(theirs[:, 3]).view(np.uint32) >> 16
         assert np.array_equal(

@@ -230,3 +230,10 @@ def test_pillars_equal_a_plain_grouping():
         ).max()
         <= 0.5
     )
+
+
+def test_only_the_points_on_the_carrier_are_dropped(scene):
+    cloud = read_cloud(scene / "1000/000000.pcd")
+    on_body = (cloud[:, 0] >= -5) & (cloud[:, 0] <= 9) & (np.abs(cloud[:, 1]) <= 4)
+    ego = readings(scene, body_m=(-5, 9, 4))[0].frame.agents[0]
+    assert on_body.sum() > 100 and np.array_equal(ego.cloud, cloud[~on_body])

@@ -51,9 +51,9 @@ def assert_same(root, small, columns=4, **settings):
     return {remark.text for frame in read for remark in frame.remarks}
 
 
-def warnings(root, grid=None, **settings):
+def warnings(root, grid=None, frames=None, **settings):
     data = Dataset(root, DatasetSettings(**settings))
-    return survey(data, data.keys, grid)
+    return survey(data, data.keys[:frames], grid)
 
 
 def test_a_bad_intensity_costs_no_point(scene, small):
@@ -236,7 +236,7 @@ def origin_at(height_m):
 )
 def test_a_warning_names_the_settings_that_give_the_clean_result(scene, small, change):
     rewrite(scene, change)
-    warning = warnings(scene)[0]
+    warning = warnings(scene, frames=1)[0]
     settings = dict(re.findall(r"dataset\.(\w+)=([\w.-]*\w)", warning))
     assert settings, warning
     assert_same(scene, small, **settings)
@@ -276,7 +276,7 @@ def local_ids(label, _, path):
 )
 def test_mistakes_that_no_setting_mends(scene, change, words):
     rewrite(scene, change)
-    assert re.search(words, warnings(scene)[0])
+    assert re.search(words, warnings(scene, frames=1)[0])
 
 
 def test_one_misplaced_helper_where_all_list_everything(scene):
@@ -333,7 +333,12 @@ def test_ranges_that_do_not_fit(small):
     assert "dataset.radio_range_m" in alone
 
 
-def test_simulated_and_real_scenes_get_no_warning(split, real_files):
+def test_simulated_scenes_get_no_warning(split):
+    assert warnings(split, Grid(), ego="each") == []
+
+
+def test_real_scenes_get_no_warning(real_files, real_scene):
     roots = {path.parents[1] for path in real_files.rglob("*/*/[0-9]*[0-9].yaml")}
-    for root in (split, *roots):
+    assert real_scene in roots
+    for root in roots:
         assert warnings(root, Grid(), ego="each") == [], root

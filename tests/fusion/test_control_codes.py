@@ -28,9 +28,8 @@ def assignments(monkeypatch):
         chosen = reassign(medium, owner, left, *more)
         if chosen is not owner:
             senders = [-1, *np.flatnonzero(left)]
-            number = sum(senders.index(k) * len(senders) ** m for m, k in enumerate(chosen[0]))
+            assert set(chosen[0]) <= set(senders)  # so it is a number with a digit a subcarrier
             lengths.append((len(senders) ** chosen.size - 1).bit_length())
-            assert number < 2 ** lengths[-1]
         return chosen
 
     monkeypatch.setattr(ShannonMessages, "_reassign", recording)

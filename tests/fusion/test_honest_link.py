@@ -60,7 +60,8 @@ def test_no_message_beats_the_capacity_and_no_frame_the_deadline(agents, scheme)
         radio.protocol.exchange(agents, medium)
         ledger = medium.ledger
         assert ledger.total_ms <= deadline_ms
-        assert ledger.total_ms == pytest.approx(ledger.airtime_ms + ledger.control_ms)
+        symbols = sum(sent.symbols * sent.repeats for sent in ledger.transmissions)
+        assert symbols == pytest.approx(round(symbols)) == ledger.total_ms * 120
         gains = channel.draw(seed_of(seed), Site(np.zeros((3, 3))), 256).gains
         snr = power_mw * np.abs(gains) ** 2 / channel.noise_mw()
         for sent in ledger.transmissions:

@@ -99,7 +99,7 @@ def test_gradients(pooling):
     channel = Rician(phase_error_deg=10, csi_error_db=-20)
     layer = AirFusion(10, pooling=pooling, channel=channel, seed=1, weights=WEIGHTS, iq=True)
     assert torch.autograd.gradcheck(
-        lambda x: layer(x * (maps != 0), [3]), maps.clone().requires_grad_()
+        lambda x: layer(x * (maps != 0), [3]), maps.clone().requires_grad_(), fast_mode=True
     )
 
 

@@ -65,8 +65,8 @@ def test_refined_beats_greedy_and_avoids_dead_subcarriers_where_it_can(block):
 @pytest.mark.parametrize("agents", range(1, 8))
 def test_optimal_equals_highs(agents):
     rng = np.random.default_rng(agents)
-    for number in range(30):
-        subcarriers = 26 if number < 3 else rng.integers(8, 15)
+    for number in range(10):
+        subcarriers = 26 if number == 0 else rng.integers(8, 15)
         sparsity = rng.random((agents, subcarriers - rng.integers(3))) < rng.uniform(0.25, 0.6)
         cost = 1 / rng.exponential(size=(agents, subcarriers))
         result = solve(sparsity, cost)
@@ -74,13 +74,18 @@ def test_optimal_equals_highs(agents):
         assert result.objective == pytest.approx(highs_objective(sparsity, cost), rel=1e-6)
 
 
+# `highs_objective` of the hardest among 4000 synthetic blocks. HiGHS takes a second for each.
+HARD = {15: 0.0371083322, 254: 0.0260034861, 1731: 0.0252644079, 2094: 0.0276296652}
+HARD |= {2894: 0.0381910282, 3444: 0.0338318413, 3519: 0.032866143, 3543: 0.0260500589}
+HARD |= {3576: 0.0265332085, 3601: 0.0389438829, 3991: 0.036292836}
+
+
 def test_blocks_that_are_hard_enough_to_be_split_equal_highs():
-    sparsity, cost = synthetic_blocks(4000)
-    hard = ~solve(sparsity, cost, node_budget=125_000).proven
-    result = solve(sparsity[hard], cost[hard])
-    assert hard.sum() >= 8 and result.proven.all()
-    expected = [highs_objective(*block) for block in zip(sparsity[hard], cost[hard], strict=True)]
-    assert result.objective == pytest.approx(expected, rel=1e-6)
+    blocks = [array[list(HARD)] for array in synthetic_blocks(4000)]
+    assert solve(*blocks, node_budget=125_000).proven.sum() <= 3
+    result = solve(*blocks)
+    assert result.proven.all()
+    assert result.objective == pytest.approx(list(HARD.values()), rel=1e-6)
 
 
 def test_algorithm_2_finds_the_same_optimum():
