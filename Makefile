@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: setup extras demo test lint
+.PHONY: setup extras demo test lint docs help-texts
 
 setup: .venv/.dev
 
@@ -20,6 +20,13 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# It runs the tutorials, and fails on an error in one, on a broken link or on a page left out.
+docs: .venv/.docs
+	$(BIN)/python -m mkdocs build
+
+help-texts: .venv/.base
+	$(BIN)/python -m airfusion_perception.cli.make_help
+
 .venv/.base: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(INSTALL) torch==2.13.0
@@ -28,6 +35,10 @@ lint: .venv/.dev
 
 .venv/.dev: .venv/.base
 	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+.venv/.docs: .venv/.base
+	$(INSTALL) --editable '.[docs]'
 	touch $@
 
 .venv/.extras: .venv/.dev

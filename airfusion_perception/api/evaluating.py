@@ -44,6 +44,7 @@ def evaluate(
         ValueError: If a setting is wrong, or no frame can be read.
 
     Examples:
+        >>> import airfusion_perception as af
         >>> model, frames = af.load_model(), af.open_dataset("demo")[:2]
         >>> fused = af.evaluate(model, frames, power_dbm=0, scheme="greedy")
         >>> alone = af.evaluate(model, frames, scheme="ego_only")

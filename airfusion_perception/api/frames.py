@@ -32,6 +32,7 @@ class Frame:
     what it shows here has no pose error or delay.
 
     Examples:
+        >>> import airfusion_perception as af
         >>> frame = af.open_dataset("demo")[0]
         >>> frame.scenario, frame.timestamp, frame.ego
         ('demo_00000', '000000', '1000')
@@ -100,6 +101,7 @@ class Frames(Sequence[Frame]):
     A number gives a `Frame`. A slice or a list of numbers gives `Frames` again.
 
     Examples:
+        >>> import airfusion_perception as af
         >>> frames = af.open_dataset("demo")
         >>> len(frames), len(frames[::2]), frames[[0, -1]][1]
         (20, 10, <Frame demo_00009 000002 of ego 1000>)
@@ -150,8 +152,8 @@ def open_dataset(dataset: str = "demo", root: Any = None, **settings: Any) -> Fr
         ValueError: If the folder holds no frames, or a setting is wrong.
 
     Examples:
-        >>> af.open_dataset("opv2v", root="data/opv2v/test", ego="each")
-        <Frames: ... of data/opv2v/test>
+        >>> import airfusion_perception as af
+        >>> frames = af.open_dataset("opv2v", root="data/opv2v/test", ego="each")  # doctest: +SKIP
         >>> af.open_dataset("demo", frames=4, max_agents=2)[0].agents
         ['1000', '1001']
     """
@@ -193,6 +195,7 @@ def make_frame(
         ValueError: If an array has another shape, or a pose does more than turn and shift.
 
     Examples:
+        >>> import airfusion_perception as af
         >>> recorded = af.open_dataset("demo")[0]
         >>> frame = af.make_frame(recorded.clouds[:2], recorded.poses[:2])
         >>> frame.agents, af.perceive(af.load_model(), frame).boxes.shape[1]

@@ -16,6 +16,7 @@ class Model:
     """A trained detector, from `load_model` or `train`. No call changes it.
 
     Examples:
+        >>> import airfusion_perception as af
         >>> af.load_model("paper").checkpoint
         'paper'
     """
@@ -45,6 +46,7 @@ def load_model(checkpoint: str | os.PathLike[str] | None = None, **settings: Any
         ValueError: If the checkpoint cannot be read, or a setting is wrong.
 
     Examples:
+        >>> import airfusion_perception as af
         >>> af.load_model("compact", device="cpu", score_threshold=0.5)
         <Model compact. ... weights. Device: cpu, ...>
     """

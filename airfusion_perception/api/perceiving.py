@@ -44,6 +44,7 @@ class Perception:
         left_out: The ids of the helpers that had something to send, of which nothing arrived.
 
     Examples:
+        >>> import airfusion_perception as af
         >>> seen = af.perceive(af.load_model(), af.open_dataset("demo")[0])
         >>> confident = seen.boxes[seen.scores > 0.5]
         >>> seen.plot().savefig("frame.png")
@@ -94,6 +95,7 @@ def perceive(model: Model, frame: Frame, **settings: Any) -> Perception:
         ValueError: If a setting is wrong, or the ego's files cannot be read.
 
     Examples:
+        >>> import airfusion_perception as af
         >>> model, frame = af.load_model(), af.open_dataset("demo")[0]
         >>> seen = af.perceive(model, frame, power_dbm=0, channel="tdl", link={"deadline_ms": 1})
         >>> seen.boxes.shape == (len(seen.scores), 7), seen.ledger.total_ms <= 1

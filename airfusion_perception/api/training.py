@@ -57,7 +57,8 @@ def train(
         ValueError: If a setting is wrong, a frame has no labels, or the loss is not finite.
 
     Examples:
-        >>> frames = af.open_dataset("opv2v", root="data/opv2v/train")
+        >>> import airfusion_perception as af
+        >>> frames = af.open_dataset("simulated", simulation={"scenes": 1})
         >>> robust = af.train(
         ...     af.load_model("paper"), frames, freeze_encoder=True, power_dbm=(-27, -7),
         ...     steps=2, batch_size=2, validation={"frames": 1}, output_dir="outputs/robust",

@@ -65,6 +65,13 @@ def read_cloud(path: str | os.PathLike[str]) -> NDArray:
 
     Points with no finite position are dropped. Raises a `ValueError` that names the file if it
     cannot be read.
+
+    Examples:
+        >>> import numpy as np
+        >>> from airfusion_perception.data import read_cloud
+        >>> np.array([[10, 2, -1, 0.5], [np.nan, 0, 0, 0]], np.float32).tofile("scan.bin")
+        >>> read_cloud("scan.bin").tolist()
+        [[10.0, 2.0, -1.0, 0.5]]
     """
     cloud, remark = read_cloud_with_remark(Path(path))
     if remark:

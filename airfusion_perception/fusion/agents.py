@@ -31,6 +31,27 @@ class Agents:
 
     A scheme plays all agents, so it has to keep their knowledge apart: a helper decides from its
     own rows and from what the medium delivered to it, and so does the ego.
+
+    Attributes:
+        voxels: A row for each agent and voxel that it occupies, ordered by agent and then by cell.
+            It has `agent` [N], `cell` [N], the features `values` [N, L] as a tensor, and
+            `take(mask)`. If the model scores its voxels, it has `score` [N] from 0 to 1, and
+            `priority` [N], by which a helper sends the highest first.
+        helpers: The agents that may send, by number.
+        grid_cells: How many cells the grid has.
+        statistics: What all agents know of the features. `quantise(values, bits)` rounds them.
+        views: `boxes(k)` gives what agent k detects alone, and `pillars` has all agents' points.
+            None in the layer and in training, which have features alone.
+
+    Examples:
+        >>> import airfusion_perception as af
+        >>> class Look(af.FeatureScheme):
+        ...     def exchange(self, agents, medium):
+        ...         print(agents.helpers, agents.voxels.values.shape[1], "features a voxel")
+        ...         return af.Exchange(self.deliver(agents, agents.voxels.none()))
+        >>> frame = af.open_dataset("demo", max_agents=3)[0]
+        >>> seen = af.perceive(af.load_model("compact"), frame, scheme=Look)
+        (1, 2) 8 features a voxel
     """
 
     voxels: Voxels

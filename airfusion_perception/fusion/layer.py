@@ -56,6 +56,14 @@ class AirFusion(nn.Module):
     Attributes:
         reports: for each frame of the last call, its `ledger`, `airtime_ms`, `control_ms`,
             and each block's planned `snr` and `measured_snr`.
+
+    Examples:
+        >>> import airfusion_perception as af
+        >>> import torch
+        >>> features = torch.rand(5, 64, 20, 40) * (torch.rand(5, 1, 20, 40) < 0.1)
+        >>> layer = af.AirFusion(power_dbm=20, scheme="greedy", pooling="mean")
+        >>> layer(features, record_len=[3, 2]).shape, len(layer.reports)
+        (torch.Size([2, 64, 20, 40]), 2)
     """
 
     def __init__(

@@ -24,11 +24,24 @@ class Medium:
 
     A scheme can `send` and `broadcast` bits, `send_pilots`, and let the air `add_symbols`. The
     medium shows it estimates of the channel, and never the true gains. Times are in OFDM symbols,
-    and rates in bits per OFDM symbol. Agent 0 is the ego.
+    and rates in bits per OFDM symbol. A `phase` is one of the `Ledger`'s. Agent 0 is the ego.
 
     Attributes:
-        mean_snr: [K], each link's mean SNR with all of a sender's power on one subcarrier. Every
-            agent knows it.
+        agents: K, the ego and its helpers.
+        mean_snr: [K], each link's mean linear SNR with all of a sender's power on one subcarrier.
+            All agents know it.
+        ledger: What the frame has spent so far.
+
+    Examples:
+        >>> import airfusion_perception as af
+        >>> import numpy as np
+        >>> class Greeting(af.FeatureScheme):
+        ...     def exchange(self, agents, medium):
+        ...         print(medium.send("data", np.array([0, 800])).astype(int), "bits arrived")
+        ...         return af.Exchange(self.deliver(agents, agents.voxels.none()))
+        >>> frame = af.open_dataset("demo", max_agents=2)[0]
+        >>> seen = af.perceive(af.load_model(), frame, scheme=Greeting)
+        [  0 800] bits arrived
     """
 
     def __init__(self, drawn: DrawnChannel, power_dbm: float, settings: MediumSettings) -> None:

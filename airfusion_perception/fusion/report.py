@@ -17,7 +17,24 @@ def _empty() -> NDArray:
 
 @dataclass(frozen=True)
 class Exchange:
-    """The result of a scheme. Only `received` reaches the detector; the rest is for the metrics."""
+    """The result of a scheme. Only `received` reaches the detector; the rest is for the metrics.
+
+    Attributes:
+        received: What the ego now has: features from `FeatureScheme.deliver`, points, or boxes.
+        cells_sent: [V], the cells of the voxels that went across, for `voxels_sent`.
+        left_out: The agents that had something to send, of which nothing arrived.
+        sent: The rows that got through, as their senders had them, for `aircomp_mse`.
+
+    Examples:
+        >>> import airfusion_perception as af
+        >>> class Silence(af.FeatureScheme):
+        ...     def exchange(self, agents, medium):
+        ...         alone = self.deliver(agents, agents.voxels.none())
+        ...         return af.Exchange(alone, left_out=agents.helpers)
+        >>> frame = af.open_dataset("demo", max_agents=3)[0]
+        >>> af.perceive(af.load_model(), frame, scheme=Silence).left_out
+        ['1001', '1002']
+    """
 
     received: Received
     cells_sent: NDArray = field(default_factory=_empty)  # the voxels that went across

@@ -26,6 +26,17 @@ class Scheme(Settings):
         name: what `scheme=` takes for a built-in scheme.
         family: whether the air adds its data up, it sends bits, or it is only for comparison.
         sends: what it carries. Only features can be trained through, or fused by the layer.
+
+    Examples:
+        The ego keeps to its own boxes, and sends nothing:
+
+        >>> import airfusion_perception as af
+        >>> class Alone(af.Scheme):
+        ...     sends = "boxes"
+        ...     def exchange(self, agents, medium):
+        ...         return af.Exchange(agents.views.boxes(0))
+        >>> af.perceive(af.load_model(), af.open_dataset("demo")[0], scheme=Alone).ledger.total_ms
+        0.0
     """
 
     name: ClassVar[str] = ""
@@ -82,7 +93,30 @@ class SelectingScheme(Scheme):
 
 
 class FeatureScheme(PoolingScheme, SelectingScheme):
-    """A scheme that sends selected voxels' features across the channel."""
+    """The base of a scheme that sends selected voxels' features across the channel.
+
+    Attributes:
+        selection: Whether helpers offer only the voxels that they score as part of a vehicle.
+        threshold: The score, from 0 to 1, that a voxel then has to reach.
+        pooling: How the ego fuses what it has. None takes the model's own function.
+        ego_transmits: Whether the ego's features cross the channel too.
+
+    Examples:
+        Each helper sends 16 bits a feature, and counts only if all of them arrive in time:
+
+        >>> import airfusion_perception as af
+        >>> import numpy as np
+        >>> class AllOrNothing(af.FeatureScheme):
+        ...     def exchange(self, agents, medium):
+        ...         rows = self.offer(agents)
+        ...         row_bits = agents.grid_cells.bit_length() + 16 * rows.values.shape[1]
+        ...         bits = row_bits * np.bincount(rows.agent, minlength=medium.agents)
+        ...         sent = rows.take((medium.send("data", bits) >= bits)[rows.agent])
+        ...         return af.Exchange(self.deliver(agents, sent), np.unique(sent.cell))
+        >>> frame = af.open_dataset("demo")[0]
+        >>> af.perceive(af.load_model(), frame, scheme=AllOrNothing(threshold=0.8)).voxels_sent > 0
+        True
+    """
 
     ego_transmits: bool = False
 

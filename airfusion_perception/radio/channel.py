@@ -43,7 +43,18 @@ def delay_response(delays_ns: NDArray, subcarriers: int, spacing_khz: float) -> 
 
 @dataclass(frozen=True)
 class Site:
-    """The scene as the radio sees it, in the ego's frame."""
+    """The scene as the radio sees it, in the ego's frame.
+
+    Attributes:
+        antennas: [K, 3], each agent's position in metres, the ego's first.
+        vehicles: [N, 7], the labelled boxes, which may stand between them.
+
+    Examples:
+        >>> import numpy as np
+        >>> from airfusion_perception.radio import Site
+        >>> Site(np.array([[0.0, 0, 0], [30, 4, 0]])).vehicles.shape
+        (0, 7)
+    """
 
     antennas: NDArray  # [K, 3] in metres, the ego's first
     vehicles: NDArray = field(default_factory=lambda: np.empty((0, 7)))  # boxes
@@ -71,7 +82,42 @@ def inversion_cost(gains: NDArray, noise_mw: float) -> NDArray:
 
 
 class Channel(Plugin):
-    """A channel model. Its fields are its settings."""
+    """The base of all channel models. Its fields are its settings, as `channel.<field>`.
+
+    On subcarrier m the ego receives y[m] = sum over k of h[k, m] x[k, m] + z[m]. The gain h is
+    `fading` times the root of `path_gain`. The noise z is complex normal with variance `noise_mw`,
+    half of it in each of I and Q. The symbols x of one sender have at most `power_dbm` together.
+
+    Attributes:
+        subcarriers: M, their number.
+        spacing_khz: Their spacing. An OFDM symbol lasts one over it.
+        carrier_ghz: The carrier frequency, for the path loss and the Doppler shift.
+        coherence_symbols: For so many OFDM symbols one draw of the fading holds.
+        helper_loss_db: A further loss for the first helpers, in their order.
+        antennas: How many the ego receives with.
+        csi_error_db: The power of a further error in each estimate, over the link's mean gain.
+        phase_error_deg: The standard deviation of a sender's phase offset.
+        timing_error_ns: The standard deviation of a sender's time offset.
+        speed_kmh: The speed at which the gains decorrelate.
+        csi_age_ms: How old an estimate then is when it is used.
+        peak_limit_db: A sender's waveform is clipped this far above its mean power.
+        frequency_offset_hz: The standard deviation of a sender's carrier offset.
+
+    Examples:
+        >>> import airfusion_perception as af
+        >>> import numpy as np
+        >>> class FreeSpace(af.Channel):
+        ...     def fading(self, rng, intervals, agents):
+        ...         return np.ones((intervals, agents, self.subcarriers), complex)
+        ...     def path_gain(self, rng, site):
+        ...         metres = np.linalg.norm(site.antennas - site.antennas[0], axis=1).clip(1)
+        ...         return (0.3 / self.carrier_ghz / (4 * np.pi * metres)) ** 2
+        ...     def noise_mw(self):
+        ...         return 1e-11
+        >>> frame = af.open_dataset("demo")[0]
+        >>> af.perceive(af.load_model(), frame, channel=FreeSpace()).voxels_sent > 0
+        True
+    """
 
     subcarriers: int = Field(default=26, ge=1, le=4096)
     spacing_khz: float = Field(default=120.0, gt=0, le=1e5)
@@ -103,7 +149,7 @@ class Channel(Plugin):
 
     @abstractmethod
     def noise_mw(self) -> float:
-        """The noise power on one subcarrier."""
+        """N0, the variance of the complex noise on one subcarrier, in mW."""
 
     @property
     def slots(self) -> Slots | None:

@@ -25,7 +25,17 @@ class Transmission:
 
 @dataclass(frozen=True)
 class Ledger:
-    """Every figure of cost is read from here."""
+    """The time, the bits and the energy that one frame spent on the air.
+
+    Its phases are "query", "pilots", "feedback" (the helpers' lists of voxels), "grant" (the ego's
+    pairing) and "data". All but the last are control.
+
+    Examples:
+        >>> import airfusion_perception as af
+        >>> ledger = af.perceive(af.load_model(), af.open_dataset("demo")[0]).ledger
+        >>> 0 < ledger.time_ms("pilots", "grant") < ledger.control_ms < ledger.total_ms
+        True
+    """
 
     symbols_per_ms: float
     transmissions: list[Transmission] = field(default_factory=list)
@@ -52,10 +62,12 @@ class Ledger:
 
     @property
     def total_ms(self) -> float:
+        """All phases together, which `link.deadline_ms` limits."""
         return self.time_ms(*CONTROL, "data")
 
     @property
     def control_bits(self) -> float:
+        """The bits of all phases but the data."""
         return self.bits(*CONTROL)
 
     @property

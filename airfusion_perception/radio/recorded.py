@@ -28,6 +28,18 @@ class Recorded(Channel):
     transmitters, their antennas, OFDM symbols, subcarriers]. The transmitters are the helpers, and
     each symbol of each batch is a draw. The first receiver is used, with as many of its
     antennas as `antennas` says, and each transmitter's first antenna.
+
+    Attributes:
+        path: The `.npy` file, as in `channel=file channel.path=...`.
+        noise_dbm: N0, the power of the complex noise on one subcarrier.
+        path_gain_db: A gain on top of the file's.
+
+    Examples:
+        >>> import airfusion_perception as af
+        >>> import numpy as np
+        >>> np.save("gains.npy", np.full((100, 4, 26), 0.1 + 0.1j))
+        >>> af.Recorded(path="gains.npy").fading(np.random.default_rng(0), 10, 5).shape
+        (10, 5, 26)
     """
 
     path: str

@@ -40,10 +40,25 @@ _DERIVED = ("subcarriers", "coherence_symbols", "csi_age_ms")
 
 
 class Sidelink(V2v):
-    """Each link has a direct ray and the taps of TDL-A, and both ends move at `speed_kmh`.
+    """`channel=sidelink`: NR V2X, with slots, half duplex, MCS and block errors.
 
+    It has the path loss and the fields of `V2v`. Each link has a direct ray and the taps of TDL-A.
     Every ray leaves and arrives at a random angle to the cars' headings. The channel's
     correlation in time is therefore the product of two J0 terms, one for each end.
+
+    Attributes:
+        bandwidth_mhz: 10, 20, 30 or 40. With the spacing it decides `subcarriers`.
+        spacing_khz: 15, 30 or 60.
+        speed_kmh: The speed of both ends.
+        retransmissions: How often a block that failed is sent again, at most.
+        k_factor_db: In place of the K-factor of each link's state.
+        delay_spread_ns: In place of the RMS delay spread of each link's state.
+        distance_m: In place of each helper's distance from the ego.
+
+    Examples:
+        >>> import airfusion_perception as af
+        >>> af.Sidelink(bandwidth_mhz=20).subcarriers
+        612
     """
 
     bandwidth_mhz: Literal[10, 20, 30, 40] = 10

@@ -28,6 +28,22 @@ TAPS = {
 
 
 class Tdl(EqualLoss):
+    """`channel=tdl`: a tapped delay line of 3GPP TR 38.901, on which neighbours fade together.
+
+    It has the fields of `EqualLoss` too.
+
+    Attributes:
+        profile: "A" has no line of sight, and "D" has one.
+        delay_spread_ns: The RMS delay spread. The shorter it is, the flatter the band.
+
+    Examples:
+        >>> import airfusion_perception as af
+        >>> import numpy as np
+        >>> flat = af.Tdl(delay_spread_ns=0).fading(np.random.default_rng(0), 1, 1)
+        >>> np.allclose(flat, flat[0, 0, 0])
+        True
+    """
+
     profile: Literal["A", "D"] = "A"
     delay_spread_ns: float = Field(default=100.0, ge=0, le=1e5)
 

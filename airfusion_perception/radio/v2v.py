@@ -21,9 +21,27 @@ _PATH_LOSS_DB = {
 
 
 class V2v(Channel):
-    """Path loss, shadowing and blockage by vehicles, with Rician fading.
+    """`channel=v2v`: the path loss of 3GPP TR 37.885 from the frame's poses, with thermal noise.
 
-    `urban_blocked` puts a building in every link, since the data sets do not label them.
+    Its subcarriers fade as those of `Rician`. It has the fields of `Channel` too.
+
+    Attributes:
+        environment: "highway", "urban" or "urban_blocked". The last puts a building in every
+            link, since the data sets do not label them.
+        noise_figure_db: The receiver's noise over -174 dBm/Hz.
+        k_factor_db: The power of the line of sight over that of the scatter.
+        shadowing: Whether each link draws a log-normal loss for each frame.
+        blockage: Whether a labelled vehicle between two antennas adds a loss.
+        antenna_drop_m: How far the antenna is below the LiDAR.
+
+    Examples:
+        >>> import airfusion_perception as af
+        >>> import numpy as np
+        >>> from airfusion_perception.radio import Site
+        >>> site = Site(np.array([[0.0, 0, 0], [100, 0, 0]]))
+        >>> road = af.V2v(environment="highway", shadowing=False)
+        >>> round(10 * np.log10(road.path_gain(np.random.default_rng(0), site)[1]))  # dB
+        -88
     """
 
     environment: Literal["highway", "urban", "urban_blocked"] = "urban"

@@ -25,6 +25,20 @@ _NARROW = 64  # up to so many subcarriers, `refined` can afford to try every swa
 
 @dataclass(frozen=True)
 class Pairing:
+    """What `solve` finds for each block. A block's SNR is the power divided by its `objective`.
+
+    Attributes:
+        subcarrier: int [..., V], each voxel's. They are distinct within a block.
+        objective: float [...], the heaviest agent's load: the sum of its voxels' costs.
+        proven: bool [...], whether the search showed that no pairing is better.
+
+    Examples:
+        >>> from airfusion_perception.solver import solve
+        >>> result = solve([[True, True]], [[4.0, 1.0, 2.0]])
+        >>> sorted(result.subcarrier.tolist()), float(result.objective), bool(result.proven)
+        ([1, 2], 3.0, True)
+    """
+
     subcarrier: NDArray  # int [..., V], distinct within a block
     objective: NDArray  # float [...], the heaviest agent's load, in the costs' unit
     proven: NDArray  # bool [...], whether the search showed that no pairing is better
@@ -32,7 +46,17 @@ class Pairing:
 
 
 class PairingRule(Plugin):
-    """The base of a user's own pairing rule. Its fields are its settings."""
+    """The base of a user's own pairing rule. Its fields are its settings.
+
+    Examples:
+        >>> import numpy as np
+        >>> from airfusion_perception.solver import PairingRule, solve
+        >>> class Cheapest(PairingRule):
+        ...     def pair(self, sparsity, cost):
+        ...         return np.argsort(cost.sum(axis=1))[:, : sparsity.shape[2]]
+        >>> solve([[True, True]], [[4.0, 1.0, 2.0]], Cheapest()).subcarrier
+        array([1, 2])
+    """
 
     @abstractmethod
     def pair(self, sparsity: NDArray, cost: NDArray) -> NDArray:
@@ -58,6 +82,13 @@ def solve(
         node_budget: the work after which `optimal` gives a block up, and returns the best
             pairing so far with `proven=False`. The other methods never claim a proof.
         threads: how many blocks `optimal` solves at once. By default, one for each usable core.
+
+    Examples:
+        Two agents send a voxel each, and each gets the subcarrier that is cheap for it:
+
+        >>> from airfusion_perception.solver import solve
+        >>> solve([[True, False], [False, True]], [[9.0, 1.0], [2.0, 9.0]]).subcarrier
+        array([1, 0])
     """
     pattern, costs = _checked(sparsity, cost)
     if not isinstance(method, PairingRule) and method not in METHODS:
