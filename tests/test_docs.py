@@ -5,8 +5,9 @@ import shlex
 
 import pytest
 
+import airfusion_perception as af
 from airfusion_perception.cli.main import main
-from airfusion_perception.runs.schema import BY_COMMAND, Sweep, Train
+from airfusion_perception.runs.schema import BY_COMMAND
 from tests.support import ROOT
 
 PAGES = sorted(
@@ -67,19 +68,39 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
 
 
-def is_documented(name):
-    """In code type: by its full name, or by its last part on a page that names its group."""
-    *groups, leaf = name.split(".")
-    for page in PAGES:
-        code = " ".join(re.findall(r"`+([^`]+)`+", page.read_text()))
-        words = set(re.findall(r"[\w.]+", code))
-        in_group = bool(groups) and any(groups[-1] in word.split(".") for word in words)
-        if any(f"{word}.".startswith(f"{name}.") for word in words) or (in_group and leaf in words):
-            return True
-    return False
+def settings_described(text):
+    """By their full names in code type, or in the first column of a table of their group.
+
+    Such a table has the group in its first heading, or as `group.*` in the line above it.
+    """
+    text = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
+    found = set(re.findall(r"`([\w.]+\.\w+)(?:=[^`]*)?`", text))
+    for above, heading, rows in re.findall(r"(.*)\n\n\| (.*?) \|.*\n((?:\|.*\n)+)", text):
+        groups = re.findall(r"`([\w.]+\.)\*`", above) or [heading.strip("`.") + "."]
+        groups = [""] if groups == ["Setting."] else groups
+        cells = " ".join(row.split("|")[1] for row in rows.splitlines())
+        found |= {group + name for group in groups for name in re.findall(r"`([\w.]+)`", cells)}
+    return found
+
+
+def test_a_word_on_a_groups_page_does_not_describe_a_setting():
+    page = "`link.iq=false` and `bits`, `seed`.\n\n"
+    page += "| `train.` | x |\n| - | - |\n| `steps` | `crop_m` |\n"
+    assert settings_described(page) == {"link.iq", "train.steps"}
 
 
 def test_every_setting_is_in_the_manual():
-    names = {name for schema in (Sweep, Train) for name in schema.names()}
-    assert {n for n in names if not n.startswith("model.") and not is_documented(n)} == set()
-    assert not is_documented("link.guard") and not is_documented("train.step")  # parts of names
+    """A channel's fields may also be attributes in the reference."""
+    names = {name for schema in BY_COMMAND.values() for name in schema.names()}
+    found = {name for page in PAGES for name in settings_described(page.read_text())}
+    for kind in (getattr(af, name) for name in af.__all__):
+        if isinstance(kind, type) and issubclass(kind, af.Channel):
+            names |= {f"channel.{name}" for name in kind.names()}
+            found |= {f"channel.{name}" for name in re.findall(r"\n +(\w+): ", kind.__doc__)}
+    groups = {name.rpartition(".")[0] for name in names}
+    assert names - groups - found == set()
+
+
+def test_the_site_has_every_page():
+    listed = re.findall(r"- (\w+\.md)", (ROOT / "mkdocs.yml").read_text())
+    assert {page.name for page in ROOT.glob("docs/*.md")} <= set(listed)

@@ -27,7 +27,7 @@ _PRODUCTS = (
 
 
 def run(call: Invocation) -> None:
-    for name in filter(call.sets, ("scheme", "power_dbm", "dataset.max_agents", "link.bits")):
+    for name in filter(call.sets, Reproduce.fixed):
         raise InputError(f"The paper's experiments fix {name}. For a grid of your own, use sweep.")
     settings = call.settings(Reproduce)
     wanted = settings.reproduce

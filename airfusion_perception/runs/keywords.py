@@ -79,11 +79,11 @@ def _scheme_settings(scheme: Scheme | type[Scheme]) -> dict[str, Any]:
 
 def _words(name: str, value: Any) -> Iterable[tuple[str, str]]:
     if not isinstance(value, Plugin):
-        return [(name, str(value) if name in TEXT_SETTINGS and value else _spelled(value))]
+        return [(name, str(value) if name in TEXT_SETTINGS and value else spelled(value))]
     target = register_class(type(value))
     choice = _channel_files().get(target) if name == "channel" else None
     first = (name, choice) if choice else (f"{name}._target_", target)
-    return [first, *((f"{name}.{n}", _spelled(v)) for n, v in _chosen_fields(value).items())]
+    return [first, *((f"{name}.{n}", spelled(v)) for n, v in _chosen_fields(value).items())]
 
 
 def _chosen_fields(group: Settings) -> dict[str, Any]:
@@ -104,7 +104,8 @@ def _channel_files() -> dict[str, str]:
     return {yaml.safe_load(path.read_text())["_target_"]: path.stem for path in files}
 
 
-def _spelled(value: Any) -> str:
+def spelled(value: Any) -> str:
+    """A value as it is typed on the command line."""
     if isinstance(value, str) and re.fullmatch(r"[\w./:-]+", value, re.ASCII):
         return value
     return json.dumps(value, separators=(",", ":"), default=repr)

@@ -1,7 +1,7 @@
 """The settings of each command. Hydra composes them from conf/, and these classes check them."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
@@ -18,6 +18,18 @@ from airfusion_perception.model.config import FuseAt, ModelConfig
 from airfusion_perception.radio.channel import Channel, Decibels
 from airfusion_perception.simulation.scene import SimulationSettings
 from airfusion_perception.training.settings import TrainSettings
+
+DEFAULT_CHECKPOINT = "compact"
+
+
+class Help:
+    """Marks a setting for `--help`, which adds its default and its choices.
+
+    `parts` are the main settings within a group. After a change, run `make help-texts`.
+    """
+
+    def __init__(self, meaning: str = "", **parts: str) -> None:
+        self.meaning, self.parts = meaning, parts
 
 
 class DatasetSource(DatasetSettings):
@@ -50,28 +62,53 @@ class GridChange(Settings):
     voxel_m: float | None = None
 
 
+_DATASET = Help(
+    "simulated scenes, or a real set",
+    root="a real set's split or scenario, or the folder above the splits",
+    ego="first, each, roadside, or an agent's id",
+    max_agents="the ego and its helpers",
+)
+_CHECKPOINT = "a file, a run's folder, an OpenCOOD folder, or a shipped model"
+_Channel = Annotated[
+    Channel,
+    BeforeValidator(lambda value: Channel.build(value, "channel")),
+    Help("the fading", antennas="how many the ego has"),
+]
+_Frames = Annotated[
+    Annotated[int, Field(ge=1)] | None,
+    BeforeValidator(lambda count: None if count == "all" else count),
+    Help("how many frames to take; null for all"),
+]
+
+
 class Output(Settings):
-    output_dir: str | None = Field(default=None, min_length=1)
-    overwrite: bool = False
+    output_dir: Annotated[
+        str | None,
+        Field(min_length=1),
+        Help("null for a new folder under outputs/; an unfinished run there resumes"),
+    ] = None
+    overwrite: Annotated[bool, Help("whether to replace a finished run")] = False
 
 
 class Pipeline(Output):
     """What every command that runs the model has."""
 
-    dataset: DatasetSource
-    checkpoint: str | None = "compact"
+    dataset: Annotated[DatasetSource, _DATASET]
+    checkpoint: Annotated[str | None, Help(_CHECKPOINT)] = DEFAULT_CHECKPOINT
+    # These three stand in for the checkpoint's own.
     grid: GridChange = GridChange()
-    fuse_at: FuseAt | None = None  # in place of the checkpoint's own
-    score_threshold: float | None = Field(
-        default=None, gt=0, lt=1
-    )  # in place of the checkpoint's own
-    scheme: SchemeName = "refined"
-    link: LinkSettings
-    channel: Channel
-    power_dbm: Decibels = 20.0
-    seed: int = 0
-    frames: int | None = Field(default=None, ge=1)
-    device: str = "auto"
+    fuse_at: Annotated[FuseAt | None, Help("where an OpenCOOD model fuses")] = None
+    score_threshold: float | None = Field(default=None, gt=0, lt=1)
+    scheme: Annotated[SchemeName, Help("how the helpers' data reaches the ego")] = "refined"
+    link: Annotated[
+        LinkSettings,
+        Help("ours, or the paper's", deadline_ms="the limit on all phases, in ms; null for none"),
+    ]
+    channel: _Channel
+    power_dbm: Annotated[Decibels, Help("each agent's transmit power, in dBm")] = 20.0
+    seed: Annotated[int, Help("of the channels and the noise")] = 0
+    frames: _Frames = None
+    device: Annotated[str, Help("cpu, cuda or cuda:<index>; auto takes a GPU that works")] = "auto"
     precision: Precision = "auto"
 
     @model_validator(mode="before")
@@ -86,16 +123,6 @@ class Pipeline(Output):
                     find_scheme(name)
         return values
 
-    @field_validator("channel", mode="before")
-    @classmethod
-    def _build_channel(cls, value: Any) -> Any:
-        return Channel.build(value, "channel")
-
-    @field_validator("frames", mode="before")
-    @classmethod
-    def _all_frames(cls, value: Any) -> Any:
-        return None if value == "all" else value
-
     def point(self) -> OperatingPoint:
         radio = Radio.parse({name: getattr(self, name) for name in Radio.model_fields})
         return OperatingPoint(
@@ -105,8 +132,14 @@ class Pipeline(Output):
 
 class Inference(Pipeline):
     voxeliser: Literal["builtin", "spconv"] = "builtin"
-    correct: Corrections = Corrections()
-    score_at: ScoreAt = "capture"
+    correct: Annotated[
+        Corrections,
+        Help(
+            pose="helpers align their pose to the cars that the ego lists",
+            delay="helpers move their cars to the ego's present",
+        ),
+    ] = Corrections()
+    score_at: Annotated[ScoreAt, Help("the moment of the true boxes")] = "capture"
 
     def point(self) -> OperatingPoint:
         return replace(super().point(), correct=self.correct, score_at=self.score_at)
@@ -137,7 +170,17 @@ class Axes(Settings):
 
 
 class Sweep(Eval):
-    sweep: Axes
+    sweep: Annotated[
+        Axes,
+        Help(
+            power_dbm="powers in dBm",
+            scheme="schemes",
+            max_agents="agent counts",
+            deadline_ms="deadlines in ms",
+            seed="seeds, for the mean and spread",
+            variants="further sets of link, channel, error and correct settings",
+        ),
+    ]
 
 
 class Validation(Settings):
@@ -146,9 +189,18 @@ class Validation(Settings):
 
 
 class Train(Pipeline):
-    checkpoint: str | None = None
-    model: ModelConfig | None = None
-    train: TrainSettings = TrainSettings()
+    checkpoint: Annotated[str | None, Help(f"the weights to start from, as {_CHECKPOINT}")] = None
+    model: Annotated[ModelConfig | None, Help("the network, without a checkpoint")] = None
+    train: Annotated[
+        TrainSettings,
+        Help(
+            steps="how many batches",
+            batch_size="samples in a batch, on each rank",
+            power_dbm="each sample's power is drawn from this range, in dBm",
+            crop_m="the side of a crop in metres; null for whole frames",
+            freeze_encoder="train only what comes after the link",
+        ),
+    ] = TrainSettings()
     validation: Validation = Validation()
 
 
@@ -164,37 +216,68 @@ class Figures(Settings):
 
 
 class Reproduce(Eval):
-    reproduce: Figures = Figures()
+    # The paper's experiments set these themselves.
+    fixed: ClassVar = ("scheme", "power_dbm", "dataset.max_agents", "link.bits")
+
+    reproduce: Annotated[
+        Figures,
+        Help(
+            only="which figures",
+            draws="blocks of the synthetic set",
+            power_dbm="the powers of the perception figures, in dBm",
+        ),
+    ] = Figures()
 
 
 class View(Inference):
-    index: int = Field(default=0, ge=0)
-    export: bool = False
+    index: Annotated[int, Field(ge=0), Help("which frame")] = 0
+    export: Annotated[bool, Help("write frame.ply and open no window")] = False
 
 
 class Simulate(Output):
-    simulation: SimulationSettings
+    simulation: Annotated[
+        SimulationSettings,
+        Help(
+            scenes="how many streets",
+            frames_per_scene="100 ms apart",
+            series="another name gives other scenes",
+            min_agents="the fewest in a scene",
+            max_agents="the most in a scene",
+            rings="the LiDARs to choose from",
+            manoeuvre_share="drivers who brake, change lanes or turn",
+            physical_share="scenes with physical LiDARs and real cars' sizes",
+            far_share="scenes with traffic beyond 100 m",
+            encoding="of the clouds",
+        ),
+    ]
 
 
 class Check(Settings):
     """The data set, and as much of a run's settings as its warnings depend on."""
 
-    dataset: DatasetSource
-    checkpoint: str | None = Pipeline.model_fields["checkpoint"].default
+    dataset: Annotated[DatasetSource, _DATASET]
+    checkpoint: Annotated[
+        str | None, Help("the model whose grid has to cover the scored range")
+    ] = DEFAULT_CHECKPOINT
     grid: GridChange = GridChange()
-    channel: Annotated[Channel, BeforeValidator(lambda value: Channel.build(value, "channel"))]
+    channel: _Channel
 
 
 class Score(Output):
-    dataset: DatasetSource
-    detections: str = Field(min_length=1)
-    frames: Annotated[
-        Annotated[int, Field(ge=1)] | None, BeforeValidator(lambda n: None if n == "all" else n)
-    ] = None
+    detections: Annotated[
+        str,
+        Field(min_length=1),
+        Help(
+            "a JSON object a line, with scenario, timestamp, ego, scores, and boxes as "
+            "[x, y, z, length, width, height, yaw]"
+        ),
+    ]
+    dataset: Annotated[DatasetSource, _DATASET]
+    frames: _Frames = None
 
 
 class Report(Settings):
-    run: str
+    run: Annotated[str, Help("the output folder of eval, sweep or reproduce")]
 
 
 BY_COMMAND = {

@@ -1,3 +1,4 @@
+import json
 import shlex
 import subprocess
 import sys
@@ -6,8 +7,9 @@ import pytest
 import torch
 
 from airfusion_perception import __version__
-from airfusion_perception.cli.help import COMMANDS
+from airfusion_perception.cli.help import COMMANDS, SETTINGS_FILE
 from airfusion_perception.cli.main import main
+from airfusion_perception.cli.make_help import main_settings
 from airfusion_perception.fusion.link import PAPER_LINK, LinkSettings
 from airfusion_perception.runs.config import GROUPS, Invocation
 from airfusion_perception.runs.schema import BY_COMMAND, Eval
@@ -101,10 +103,15 @@ def test_help_has_two_examples_that_compose(command, capsys):
     assert [main([command, *words, "--show"]) for words in examples] == [0, 0]
 
 
+def test_the_help_is_what_the_schema_says_today():
+    assert json.loads(SETTINGS_FILE.read_text()) == main_settings(), "run `make help-texts`"
+
+
 def test_help_and_version_import_nothing_heavy():
     script = (
         "import sys; from airfusion_perception.cli.main import main\n"
-        "main(['--version']); main([]); print({'numpy', 'hydra'} & set(sys.modules))"
+        "main(['--version']); main([]); main(['eval', '-h'])\n"
+        "print({'numpy', 'hydra'} & set(sys.modules))"
     )
     printed = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=ROOT)
     assert printed.startswith(f"airfusion {__version__}\nusage:") and printed.endswith("set()\n")
