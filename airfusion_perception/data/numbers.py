@@ -49,6 +49,7 @@ def parse_table(text: NDArray, table: NDArray) -> tuple[int, int]:
         if end < 0 or row == rows or column == columns:
             return row, at
         table[np.uintp(row), np.uintp(column)] = value
+        # Passing over the usual space here saves a round of the loop.
         at, column = end + (end < len(text) and _byte(text, end) == _SPACE), column + 1
     return row + (column == columns), at
 

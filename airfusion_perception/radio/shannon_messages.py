@@ -102,9 +102,8 @@ class ShannonMessages(Carrier):
         if key not in self._repeats:
             accuracy = self._pilots.accuracy(uplink_pilot_symbols(len(senders), _REPEATS)[:, None])
             share = self.channel.subcarriers / len(senders)
-            rate = shannon.expected_rates(self.mean_snr, accuracy, share)[:, list(senders)].sum(
-                axis=1
-            )
+            rate = shannon.expected_rates(self.mean_snr, accuracy, share)
+            rate = rate[:, list(senders)].sum(axis=1)
             pilots = pilot_symbols(len(senders), _REPEATS)
             span = np.minimum(self.channel.coherence_symbols + pilots, self.timeline.left("pilots"))
             if at_start:  # nobody knows yet whether the others' messages are long
@@ -174,9 +173,8 @@ class ShannonMessages(Carrier):
                     if lap and lap[1] == left:
                         break  # a dead channel
                     if lap and within == math.inf:
-                        left = self._skip_laps(
-                            phase, lap[0], np.array(lap[1]), np.array(left)
-                        ).tolist()
+                        before, now = np.array([lap[1], left])
+                        left = self._skip_laps(phase, lap[0], before, now).tolist()
                     lap = len(timeline.ledger.transmissions), left
             if not self.send_pilots(helpers):
                 break
