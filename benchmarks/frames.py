@@ -2,29 +2,24 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from pathlib import Path
 
-from airfusion_perception.common.devices import choose_device
-from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.evaluation.evaluator import Evaluator, FrameResult
 from airfusion_perception.runs.config import Invocation
-from airfusion_perception.runs.resources import open_checkpoint, open_dataset, set_up
+from airfusion_perception.runs.resources import Checkpoint, open_dataset
 from airfusion_perception.runs.schema import Eval
 
 
 def pipeline(split: Path, *overrides: str) -> Callable[[], Iterator[FrameResult]]:
     """Set up as `airfusion eval` does. Each call then reads all frames afresh and detects."""
-    settings = Invocation("eval", ("dataset=opv2v", f"dataset.root={split}", *overrides)).settings(
-        Eval
-    )
-    model = set_up(open_checkpoint(settings.checkpoint), settings, choose_device(settings.device))
-    model, points = model.for_inference(), [settings.point()]
+    words = ("dataset=opv2v", f"dataset.root={split}", *overrides)
+    settings = Invocation("eval", words).settings(Eval)
+    model = Checkpoint(settings.checkpoint).for_inference(settings).model
+    points = [settings.point()]
 
     def run() -> Iterator[FrameResult]:
         evaluator = Evaluator(model, open_dataset(settings.dataset))
-        load = partial(evaluator.load, points=points)
-        for loaded in prefetch(load, evaluator.dataset.keys, settings.workers):
+        for loaded in evaluator.stream(evaluator.dataset.keys, points, settings.workers):
             yield from evaluator.run(loaded, points)
 
     return run

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from airfusion_perception.cli.main import main
+from airfusion_perception.evaluation.journal import Journal
 from airfusion_perception.simulation.scene import SimulationSettings
 from airfusion_perception.simulation.writer import write_split
 from tests.support import ROOT
@@ -62,6 +63,25 @@ def evaluate(tmp_path):
         return json.loads((folder / "metrics.json").read_text(), parse_constant=pytest.fail)
 
     return run
+
+
+@pytest.fixture
+def stop_at_frame(monkeypatch):
+    """Have `stop` called once, just before a run stores its frame `number`. Lists what it tried."""
+
+    def arm(number, stop):
+        append, tried = Journal.append, []
+
+        def stopping(journal, key, entry):
+            tried.append(key)
+            if len(tried) == number:
+                stop()
+            append(journal, key, entry)
+
+        monkeypatch.setattr(Journal, "append", stopping)
+        return tried
+
+    return arm
 
 
 @pytest.fixture

@@ -91,6 +91,15 @@ class Frame:
             raise reading.skipped[0]
         return reading.frame
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frame) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def _identity(self) -> tuple[object, FrameKey]:
+        return self._source._selection.dataset, self._key
+
     def __repr__(self) -> str:
         return f"<Frame {self.scenario} {self.timestamp} of ego {self.ego}>"
 

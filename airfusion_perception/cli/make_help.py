@@ -6,14 +6,14 @@ The schema takes seconds to import, with torch, and `--help` has to appear at on
 from collections.abc import Iterator
 from typing import Any, Literal, get_args, get_origin
 
-import yaml
-
 from airfusion_perception.cli.help import SETTINGS_FILE
-from airfusion_perception.common.files import shipped, write_json
+from airfusion_perception.common.files import write_json
 from airfusion_perception.common.settings import Settings
 from airfusion_perception.fusion.schemes import BUILT_IN
+from airfusion_perception.runs.composing import files_of, groups_of
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.keywords import spelled
+from airfusion_perception.runs.resources import shipped_models
 from airfusion_perception.runs.schema import BY_COMMAND, Help, Output
 
 
@@ -23,13 +23,11 @@ def main_settings() -> dict[str, list[list[str]]]:
 
 
 def _rows(command: str) -> Iterator[list[str]]:
-    schema, conf = BY_COMMAND[command], shipped("conf")
-    listed = yaml.safe_load((conf / f"{command}.yaml").read_text())["defaults"]
-    files = {group: name for entry in listed if entry != "_self_" for group, name in entry.items()}
+    schema, files = BY_COMMAND[command], groups_of(command)
     paths = [n for n, f in schema.model_fields.items() if f.is_required() and f.annotation is str]
     defaults = Invocation(command, tuple(f"{name}=PATH" for name in paths)).settings(schema)
-    choices = {group: [path.stem for path in conf.glob(f"{group}/*.yaml")] for group in files}
-    choices["checkpoint"] = [path.stem for path in shipped("checkpoints").glob("*.safetensors")]
+    choices = {group: list(files_of(group)) for group in files}
+    choices["checkpoint"] = list(shipped_models())
     choices["scheme"] = list(BUILT_IN)
 
     def row(name: str, group: Settings, meaning: str) -> Iterator[list[str]]:

@@ -17,7 +17,8 @@ from submitit.core.utils import UncompletedJobError
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.files import read_json, shipped
 from airfusion_perception.runs import schema
-from airfusion_perception.runs.config import TEXT_SETTINGS, Invocation, quoted, split_override
+from airfusion_perception.runs.composing import TEXT_SETTINGS, quoted
+from airfusion_perception.runs.config import Invocation, split_override
 from airfusion_perception.runs.resuming import FORMAT, MANIFEST
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from airfusion_perception.evaluation.evaluator import OperatingPoint
-from airfusion_perception.plots.report import format_value, interval_note, with_intervals
+from airfusion_perception.plots.text import format_value, interval_note, with_intervals
 
 _FILES_LISTED = 5
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from airfusion_perception.common.errors import InputError
 from airfusion_perception.evaluation.ap import (
     IOU_THRESHOLDS,
     average_precision,
@@ -122,6 +123,18 @@ class Matches:
         )
         by_score = np.argsort(-np.frombuffer(scores, "<f8"), kind="stable")
         return bits.astype(bool), np.frombuffer(bands, "u1"), by_score
+
+
+def skipped_files(reasons: dict[str, str]) -> list[dict[str, str]]:
+    """Each damaged file's path and reason, as the result files list them."""
+    return [{"path": path, "reason": reason} for path, reason in reasons.items()]
+
+
+def require_frames(frames: int, skipped: list[dict[str, str]]) -> None:
+    """A run that left out every frame has failed."""
+    if not frames:
+        first = skipped[0]
+        raise InputError(f"No frame has a readable ego. {first['path']}: {first['reason']}.")
 
 
 def _tables(hits: NDArray, scenario: NDArray, boxes: NDArray) -> tuple[dict, dict | None]:

@@ -17,6 +17,7 @@ from airfusion_perception.evaluation.evaluator import (
     OperatingPoint,
 )
 from airfusion_perception.evaluation.journal import Entry, Journal
+from airfusion_perception.evaluation.matches import skipped_files
 from airfusion_perception.evaluation.metrics import Tally, make_record
 from airfusion_perception.evaluation.snapshot import save_snapshot, take_snapshot
 
@@ -73,9 +74,8 @@ class Run:
             remarks += (Remark(*remark) for remark in entry.get("remarks", ()))
             for tally, record in zip(tallies, entry["records"], strict=False):
                 tally.add(record, entry["key"][0])
-        listed = [{"path": path, "reason": reason} for path, reason in skipped.items()]
         warnings = remark_sentences(remarks) + tallies[self.shown].matches.warnings()
-        return Totals(tallies, listed, len(self.keys) - tallies[0].frames, warnings)
+        return Totals(tallies, skipped_files(skipped), len(self.keys) - tallies[0].frames, warnings)
 
     def _entry(self, loaded: LoadedFrame, picture: int | None) -> Entry:
         entry: Entry = {

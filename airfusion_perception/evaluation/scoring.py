@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.progress import progress
 from airfusion_perception.common.seeds import Seed
@@ -15,7 +14,12 @@ from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.index import FrameKey
 from airfusion_perception.data.survey import survey
 from airfusion_perception.evaluation.detections_file import Line
-from airfusion_perception.evaluation.matches import Matches, match_record
+from airfusion_perception.evaluation.matches import (
+    Matches,
+    match_record,
+    require_frames,
+    skipped_files,
+)
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.geometry.overlap import iou_matrix
 
@@ -51,15 +55,13 @@ def score_detections(
         if len(best := boxes[: len(truth)]):
             kinds = (best[frame.in_range(best, limits)], best * [1, -1, 1, 1, 1, 1, -1])
             near += [len(best), *((iou_matrix(b, truth) > 0.1).any(axis=1).sum() for b in kinds)]
-    if not matches.frames:
-        path, reason = next(iter(skipped.items()))
-        raise InputError(f"No frame has a readable ego. {path}: {reason}.")
+    require_frames(matches.frames, skipped_files(skipped))
     warnings = [*survey(dataset, keys), *remark_sentences(remarks), *matches.warnings()]
     warnings += _about_frames(keys, lines, other_agents)
     warnings += _about_boxes(np.concatenate([line.boxes for line in lines.values()]), *near)
     return matches.metrics() | {
         "frames_skipped": len(keys) - matches.frames,
-        "skipped": [{"path": path, "reason": reason} for path, reason in skipped.items()],
+        "skipped": skipped_files(skipped),
         "warnings": warnings,
     }
 

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from airfusion_perception.plots.curves import LABELS, Row, draw_level, finish_axes, label_of
+from airfusion_perception.plots.curves import LABELS, draw_level, finish_axes, label_of
 from airfusion_perception.plots.style import GREY, ORANGE, SKY, new_figure, plain, scheme_styles
+from airfusion_perception.plots.text import Row
 
 LEVEL_AP = 0.005  # schemes that are this close count as equally good
 _OVER_THE_AIR = "over the air"

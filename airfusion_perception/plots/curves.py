@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from airfusion_perception.plots.style import BLACK, new_figure, plain, scheme_styles, series_style
+from airfusion_perception.plots.text import Row
 
-Row = dict[str, Any]
 LABELS = {
     "power_dbm": "Transmit power (dBm)",
     "ap_0.7": "AP@0.7",

@@ -21,7 +21,6 @@ from airfusion_perception.plots.comparison import (
     winners,
 )
 from airfusion_perception.plots.curves import (
-    Row,
     draw_lines,
     draw_precision_recall,
     draw_table,
@@ -29,6 +28,7 @@ from airfusion_perception.plots.curves import (
     label_of,
 )
 from airfusion_perception.plots.style import save
+from airfusion_perception.plots.text import Row
 
 NEWEST_FORMAT = 1
 Named = Iterator[tuple[str, Figure]]

@@ -9,8 +9,8 @@ from typing import Any
 
 from airfusion_perception.common.files import read_json, write_text
 from airfusion_perception.plots.comparison import comparable, verdict
-from airfusion_perception.plots.curves import Row
 from airfusion_perception.plots.figures import NEWEST_FORMAT, read_results
+from airfusion_perception.plots.text import Row, format_value, interval_note, with_intervals
 
 _COLUMNS = {
     "scheme": "Scheme",
@@ -106,26 +106,6 @@ def _images(paths: Iterable[Path]) -> str:
     return "".join(tags)
 
 
-def interval_note(scenarios: int, given: bool) -> str:
-    if given:
-        return f"In brackets: 95 % intervals, from resampling the {scenarios} scenarios."
-    return (
-        f"No interval: {scenarios} scenario(s) with true boxes are too few to resample, "
-        "and frames of one are not independent."
-    )
-
-
-def with_intervals(rows: Sequence[Row]) -> list[Row]:
-    """The rows with each AP that has a `_low` and a `_high` as text, followed by those."""
-    shown = [dict(row) for row in rows]
-    for name in {n[:-4] for row in rows for n in row if n.endswith("_low") and row[n] is not None}:
-        for row in shown:
-            ends = [row.get(f"{name}_{end}") for end in ("low", "high")]
-            interval = "" if None in ends else f" [{ends[0]:.3f}, {ends[1]:.3f}]"
-            row[name] = format_value(name, row[name]) + interval
-    return shown
-
-
 def _table(rows: list[Row]) -> str:
     first, rows = rows[0], with_intervals(rows)
     unused = ("variant", "ap_0.7_std", "deadline_ms", "ideal_link")
@@ -141,13 +121,3 @@ def _table(rows: list[Row]) -> str:
         return table
     note = interval_note(first["scenarios"], first["ap_0.7_low"] is not None)
     return f"{table}<p>{escape(note)}</p>"
-
-
-def format_value(column: str, value: Any) -> str:
-    if value is None:
-        return "-"
-    if not isinstance(value, float):
-        return str(value)
-    if column.startswith("ap"):
-        return f"{value:.3f}"
-    return f"{value:.0f}" if 1000 <= value < 1e6 else f"{value:.3g}"

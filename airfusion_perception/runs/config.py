@@ -1,37 +1,18 @@
-"""From a command's words, or a call's values, to checked settings, round Hydra's traps."""
+"""From a command's words, or a Python call's values, to checked settings."""
 
-import copy
 import os
 import re
 import shlex
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-import yaml
-from hydra import compose, initialize_config_dir
-from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
-
-from airfusion_perception.common.errors import InputError, nearest
-from airfusion_perception.common.files import shipped
+from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.settings import Settings
+from airfusion_perception.runs.composing import TEXT_SETTINGS, compose_values, groups_of
 from airfusion_perception.runs.resuming import FREE, flat, still_holds, unfinished_run
 
 S = TypeVar("S", bound=Settings)
-GROUPS = ("dataset", "channel", "link", "model", "experiment")
-# Their values are taken letter for letter. Hydra would read 2021_08_18 as a number, and stop at
-# a bracket or an accent.
-TEXT_SETTINGS = (
-    "checkpoint", "output_dir", "run", "detections",
-    "channel.path", "validation.root", "simulation.series",
-    "dataset.root", "dataset.split", "dataset.ego", "dataset.cache_dir",
-    "dataset.simulation.series",
-)  # fmt: skip
 ALIASES = {
     "dataset.frames": "frames",
     "sweep.agents": "sweep.max_agents",
@@ -109,48 +90,16 @@ class Invocation:
         return replace(self.adding(*overrides), held=held)
 
     def _composed(self) -> Any:
-        if self.given is None:
-            values, rest = _compose(self.command, tuple(self.hydra_overrides())), []
-        else:
-            # Hydra only reads the files of the groups, so no value has to fit its grammar.
-            chosen = {n: v for n, v in self.given if n in GROUPS and isinstance(v, str)}
-            words = Invocation(self.command, tuple(f"{n}={v}" for n, v in chosen.items()))
-            read = _choose if "experiment" in chosen else _choose_once  # a recipe may be edited
-            values = copy.deepcopy(read(words))
-            rest = [(name, value) for name, value in self.given if name not in chosen]
-        for name, value in (*sorted(rest, key=lambda pair: pair[0].count(".")), *(self.held or ())):
+        words, objects = dict(map(split_override, self.overrides)), []
+        if self.given is not None:  # only its choices of files go through Hydra and its grammar
+            groups = groups_of(self.command)
+            words = {name: v for name, v in self.given if name in groups and isinstance(v, str)}
+            objects = [(name, value) for name, value in self.given if name not in words]
+            objects.sort(key=lambda pair: pair[0].count("."))  # a group before its parts
+        values = compose_values(self.command, words, self.config_dir)
+        for name, value in (*objects, *(self.held or ())):
             values = _with_value(values, name.split("."), value)
         return values
-
-    def hydra_overrides(self) -> list[str]:
-        """Every value is force-added, so that the schema, and not Hydra, judges its name."""
-        translated = {}
-        for name, value in map(split_override, self.overrides):
-            if name in GROUPS and self._has_group(name):
-                self._check_choice(name, value)
-                translated[name] = f"{name}={value}"
-            elif name.startswith("hydra"):
-                raise InputError(f"{name} is a setting of Hydra's launchers. It needs --multirun.")
-            else:
-                literal = name in TEXT_SETTINGS and value != "null"
-                translated[name] = (
-                    f"++{name}={quoted(value) if literal else _checked_value(name, value)}"
-                )
-        if self.config_dir:
-            translated["hydra"] = f"hydra.searchpath=[{quoted(f'file://{self.config_dir}')}]"
-        return list(translated.values())
-
-    def _has_group(self, name: str) -> bool:
-        defaults = yaml.safe_load((shipped("conf") / f"{self.command}.yaml").read_text())[
-            "defaults"
-        ]
-        return any(isinstance(entry, dict) and name in entry for entry in defaults)
-
-    def _check_choice(self, group: str, value: str) -> None:
-        folders = [shipped("conf"), *filter(None, [self.config_dir])]
-        choices = {path.stem for folder in folders for path in (folder / group).glob("*.yaml")}
-        if value not in choices:
-            raise InputError(f"{group}={value} is not a choice. {nearest(value, choices)}")
 
 
 def split_override(override: str) -> tuple[str, str]:
@@ -173,48 +122,6 @@ def split_override(override: str) -> tuple[str, str]:
     ):
         value = value[1:-1]  # quoted for Hydra, out of habit
     return ALIASES.get(name, name), value
-
-
-def quoted(text: str) -> str:
-    """`text` in Hydra's grammar, with no interpolation."""
-    escaped = re.sub(r"(\\*)\$\{", lambda found: found[1] * 2 + "\\${", text)
-    return QuotedString(escaped, Quote.single).with_quotes()
-
-
-def _checked_value(name: str, value: str) -> str:
-    if odd := re.search(r"[^\t -~]", re.sub(r"'[^']*'|\"[^\"]*\"", "", value)):
-        raise InputError(
-            f"{name}={value!r} holds the character {odd[0]!a}, as a copy from a page or a "
-            "word processor does. Type it again in plain ASCII, or put text in quotes."
-        )
-    if "," in value and not value.startswith(("[", "{", "'", '"')):
-        raise InputError(
-            f"{name}={value} has a comma. Write a list as {name}=[{value}] and a decimal with a "
-            "point. For several runs, use `airfusion sweep` or --multirun."
-        )
-    return value
-
-
-def _compose(command: str, overrides: tuple[str, ...]) -> Any:
-    # A launcher's job, or a user's own Hydra program, arrives with Hydra already set up.
-    theirs = GlobalHydra.instance().hydra
-    GlobalHydra.instance().clear()
-    try:
-        with initialize_config_dir(str(shipped("conf")), version_base="1.3"):
-            config = compose(command, list(overrides))
-        return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
-        cause = " ".join(str(error).split("\n\n")[0].split("See http")[0].split())
-        raise InputError(f"The settings cannot be read: {cause}") from None
-    finally:
-        GlobalHydra.instance().hydra = theirs
-
-
-def _choose(words: Invocation) -> Any:
-    return _compose(words.command, tuple(words.hydra_overrides()))
-
-
-_choose_once = lru_cache(_choose)
 
 
 def _with_value(group: Any, path: list[str], value: Any, prefix: str = "") -> Any:

@@ -7,12 +7,12 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.ranks import Ranks, join_ranks
 from airfusion_perception.data.index import FrameKey
 from airfusion_perception.data.pillars import Voxeliser
 from airfusion_perception.evaluation.doubts import doubts_about_run
 from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
+from airfusion_perception.evaluation.matches import require_frames
 from airfusion_perception.evaluation.runner import Run, Totals
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.runs.config import Invocation
@@ -60,10 +60,8 @@ class Job:
         return run
 
     def conclude(self, totals: Totals) -> None:
-        """Say what was guessed in the frames. A run that left out every frame has failed."""
-        if totals.tallies[0].frames == 0:
-            first = totals.skipped[0]
-            raise InputError(f"No frame has a readable ego. {first['path']}: {first['reason']}.")
+        """Say what was guessed in the frames, or fail if none could be read."""
+        require_frames(totals.tallies[0].frames, totals.skipped)
         for warning in totals.warnings:
             log.warning(warning)
 

@@ -13,13 +13,13 @@ import torch
 import yaml
 
 from airfusion_perception.common.errors import InputError
-from airfusion_perception.common.files import shipped
 from airfusion_perception.common.settings import Plugin, Settings, register_class
 from airfusion_perception.fusion.link import LinkSettings
 from airfusion_perception.fusion.scheme import Scheme
 from airfusion_perception.fusion.schemes import BUILT_IN
 from airfusion_perception.radio.channel import Channel
-from airfusion_perception.runs.config import ALIASES, TEXT_SETTINGS, Invocation
+from airfusion_perception.runs.composing import TEXT_SETTINGS, files_of
+from airfusion_perception.runs.config import ALIASES, Invocation
 
 Keywords = Mapping[str, Any]
 
@@ -100,8 +100,8 @@ def _chosen_fields(group: Settings) -> dict[str, Any]:
 
 @cache
 def _channel_files() -> dict[str, str]:
-    files = (shipped("conf") / "channel").glob("*.yaml")
-    return {yaml.safe_load(path.read_text())["_target_"]: path.stem for path in files}
+    files = files_of("channel").items()
+    return {yaml.safe_load(path.read_text())["_target_"]: name for name, path in files}
 
 
 def spelled(value: Any) -> str:

@@ -36,9 +36,13 @@ def open_dataset(source: DatasetSource) -> Dataset:
     return Dataset(dataset_root(source), source)
 
 
+def shipped_models() -> dict[str, Path]:
+    return {path.stem: path for path in shipped("checkpoints").glob("*.safetensors")}
+
+
 def open_checkpoint(name: str | None) -> Detector:
     """A shipped name, a file of ours, or the folder of an OpenCOOD checkpoint."""
-    included = {path.stem: path for path in shipped("checkpoints").glob("*.safetensors")}
+    included = shipped_models()
     path = included.get(name or "", Path(name or "").expanduser())
     if not name or not path.exists():
         raise InputError(

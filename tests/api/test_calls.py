@@ -4,6 +4,7 @@ import json
 import shlex
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -14,7 +15,6 @@ from pydantic import PrivateAttr
 
 import airfusion_perception as af
 from airfusion_perception.cli.main import main
-from airfusion_perception.evaluation.journal import Journal
 from airfusion_perception.fusion.schemes import BUILT_IN
 from examples.plugins.my_scheme import StrongestHelpers
 from tests.support import ROOT
@@ -87,7 +87,7 @@ def test_frames_may_be_a_slice_a_list_or_a_count(model, frames, split, tmp_path,
     assert first == af.evaluate(model=model, frames=frames[[0]])
     assert first == af.evaluate("compact", af.open_dataset("opv2v", split, frames=1))
     assert first != af.evaluate(model, frames[-1]) and not list(tmp_path.iterdir())
-    assert len(list(frames)) == len(frames) == 4
+    assert len(list(frames)) == len(frames) == 4 and frames.index(frames[1:][1]) == 2
     assert len(af.open_dataset("opv2v", root=split, ego="each")) == 12
 
 
@@ -166,17 +166,9 @@ def test_mistakes_that_only_a_call_can_make(model, frames, split):
         frames[4]
 
 
-def test_a_call_with_a_folder_resumes_and_records_its_command(model, frames, tmp_path, monkeypatch):
+def test_a_call_with_a_folder_resumes_and_names_its_command(model, frames, tmp_path, stop_at_frame):
     keywords = {"channel": af.Tdl(profile="D"), "link": {"iq": False}, "frames": 2, "pictures": 0}
-    append, written = Journal.append, []
-
-    def interrupted_once(journal, key, entry):
-        written.append(key)
-        if len(written) == 2:
-            raise KeyboardInterrupt
-        append(journal, key, entry)
-
-    monkeypatch.setattr(Journal, "append", interrupted_once)
+    written = stop_at_frame(2, Mock(side_effect=KeyboardInterrupt))
     with pytest.raises(KeyboardInterrupt):
         af.evaluate(model, frames, output_dir=tmp_path / "a", **keywords)
     with pytest.raises(ValueError, match="unfinished run with frames_sha256"):

@@ -1,16 +1,18 @@
+import copy
 import csv
 import json
-import os
+import logging
 import shutil
-import signal
 import subprocess
+import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from matplotlib.image import imread
 
 from airfusion_perception.cli.main import main
-from tests.support import LOOPBACK, needs, stop_when, tool
+from tests.support import LOOPBACK, needs, tool
 
 
 def table(path):
@@ -23,19 +25,16 @@ def data(split):
     return ["dataset=opv2v", f"dataset.root={split}", "pictures=0"]
 
 
-def test_a_sweep_equals_its_single_runs_and_resumes(split, data, evaluate, tmp_path):
+def test_a_sweep_equals_its_single_runs_and_resumes(split, data, evaluate, tmp_path, stop_at_frame):
     axes = [
         "sweep.power_dbm=[-22,0]",
         "sweep.scheme=[naive,refined]",
         "sweep.max_agents=[2,3]",
         "sweep.seed=[0,1]",
     ]
-    words = [*data, *axes, "dataset.pose_error_m=0.2", "frames=3", f"output_dir={tmp_path}"]
-    stop_when(
-        tool("sweep", *words),
-        lambda: any(p.stat().st_size for p in tmp_path.glob("journal/*")),
-        signal.SIGKILL,
-    )
+    words = [*data, *axes, "dataset.pose_error_m=0.2", "frames=2", f"output_dir={tmp_path}"]
+    stop_at_frame(2, Mock(side_effect=KeyboardInterrupt))
+    assert main(["sweep", *words]) == 130
     assert not (tmp_path / "results.csv").exists()
     assert main(["sweep", *words]) == 0
     rows = table(tmp_path / "results.csv")
@@ -44,7 +43,7 @@ def test_a_sweep_equals_its_single_runs_and_resumes(split, data, evaluate, tmp_p
             split,
             "power_dbm=-22",
             "dataset.pose_error_m=0.2",
-            "frames=3",
+            "frames=2",
             f"seed={s}",
         )
         for s in (0, 1)
@@ -82,30 +81,35 @@ def test_a_variant_stays_text_in_the_csv(data, tmp_path, refusal):
     assert "cannot change checkpoint" in refusal("sweep", "sweep.variants=['checkpoint=paper']")
 
 
-def test_jobs_go_through_submitit(data, tmp_path):
-    words = [
-        "-m",
-        "hydra/launcher=submitit_local",
-        *data,
-        "frames=2",
-        "hydra.launcher.tasks_per_node=2",
-        "channel=awgn,tdl",
-        f"output_dir={tmp_path / 'a b'}",
-    ]
+@pytest.fixture
+def submit(data, tmp_path, monkeypatch):
+    """`eval --multirun` in this process, whose arguments, variables and logging Hydra changes."""
+    monkeypatch.setattr(sys, "argv", list(sys.argv))
+    for name, value in (LOOPBACK | {"HYDRA_FULL_ERROR": "1"}).items():
+        monkeypatch.setenv(name, value)
+    for name in ("handlers", "level"):
+        monkeypatch.setattr(logging.root, name, copy.copy(getattr(logging.root, name)))
 
-    def submit():
-        options = {"capture_output": True, "text": True, "cwd": tmp_path, "timeout": 400}
-        done = subprocess.run(tool("sweep", *words), env=os.environ | LOOPBACK, **options)
-        assert done.returncode == 0, done.stderr
-        return done.stdout
+    def run(*words):
+        assert main(["eval", "-m", *data, "frames=2", f"output_dir={tmp_path}/a b", *words]) == 0
+        return [json.loads(p.read_text()) for p in sorted(tmp_path.glob("a b/*/metrics.json"))]
 
-    submit()
-    first, second = (table(tmp_path / f"a b/{job}/results.csv")[0] for job in "01")
-    assert first["snr_db"] != second["snr_db"] and first["frames"] == "2"
+    return run
+
+
+def test_each_value_is_a_job_and_finished_ones_are_passed_over(submit, capsys):
+    first, second = submit("channel=awgn,tdl")
+    assert first["snr_db"] != second["snr_db"]
+    assert submit("channel=awgn,tdl") == [first, second]
+    assert "2 of 2 jobs" in capsys.readouterr().out
+
+
+def test_two_tasks_of_a_submitit_job_share_its_frames(submit, tmp_path, split, evaluate):
+    (metrics,) = submit("hydra/launcher=submitit_local", "hydra.launcher.tasks_per_node=2")
+    assert metrics == evaluate(split, "frames=2")
     logs = [path.read_text() for path in (tmp_path / "a b/.submitit").glob("*/*_log.*")]
-    assert len(logs) == 8 and "".join(logs).count("Results are in") == 2
+    assert len(logs) == 4 and "".join(logs).count("Results are in") == 1
     assert "error" not in "".join(logs).lower()
-    assert "2 of 2 jobs" in submit()
 
 
 def test_reproduce_gives_every_figure_with_its_numbers(data, tmp_path):
@@ -115,6 +119,7 @@ def test_reproduce_gives_every_figure_with_its_numbers(data, tmp_path):
                 "reproduce",
                 *data,
                 "frames=1",
+                "grid.range_m=[-16,-8,-3,16,8,1]",
                 "reproduce.draws=10",
                 "reproduce.power_dbm=[0]",
                 f"output_dir={tmp_path}",

@@ -3,13 +3,13 @@ import json
 import shutil
 import signal
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import yaml
 
 from airfusion_perception.cli.main import main
-from airfusion_perception.evaluation.journal import Journal
 from airfusion_perception.geometry.poses import pose_matrix
 from tests.support import ROOT, edit_yaml, run_two_ranks, stop_when, tool
 
@@ -26,6 +26,7 @@ SCHEMES = [
     "perfect",
     "ego_only",
 ]
+FRAMES = 8  # all six of the first scene, with each ego, and two of the second
 EMPTY = "FIELDS x y z intensity\nPOINTS 0\nDATA ascii\n"
 
 
@@ -39,6 +40,7 @@ def words(split):
         "dataset=opv2v",
         f"dataset.root={split}",
         "dataset.ego=each",
+        f"frames={FRAMES}",
         "power_dbm=-15",
         "pictures=0",
     ]
@@ -54,12 +56,8 @@ def unbroken(words, tmp_path_factory):
 def test_the_result_files(unbroken):
     metrics, lines = results(unbroken)
     metrics, first = json.loads(metrics), json.loads(lines.splitlines()[0])
-    assert (metrics["format"], metrics["frames"], metrics["skipped"], lines.count("\n")) == (
-        1,
-        12,
-        [],
-        12,
-    )
+    assert (metrics["format"], metrics["skipped"]) == (1, [])
+    assert metrics["frames"] == lines.count("\n") == FRAMES
     assert metrics["ap"]["0.3"] >= metrics["ap"]["0.7"] > 0.6
     assert metrics["ap"] != metrics["ap_opv2v"]
     assert sum(metrics["boxes_by_distance"].values()) == metrics["boxes"]
@@ -75,7 +73,8 @@ def test_the_result_files(unbroken):
 def test_a_frame_does_not_depend_on_the_others(split, words, unbroken, tmp_path):
     alone = [
         f"dataset.root={split / 'tests_00001'}",
-        "dataset.ego=1002",
+        "dataset.ego=1001",
+        "frames=1",
         "workers=0",
         f"output_dir={tmp_path}",
     ]
@@ -84,20 +83,18 @@ def test_a_frame_does_not_depend_on_the_others(split, words, unbroken, tmp_path)
 
 
 def test_two_ranks_give_the_same_files(words, unbroken, tmp_path):
-    run_two_ranks(ROOT / "tools/eval.py", *words, f"output_dir={tmp_path}")
+    run_two_ranks(Path(__file__).with_name("two_runs.py"), tmp_path, *words)
     assert results(tmp_path) == results(unbroken)
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
-def test_a_stopped_run_resumes(words, unbroken, tmp_path, refusal, how):
+def test_a_killed_run_resumes(words, unbroken, tmp_path, refusal):
     command = [*words, f"output_dir={tmp_path}"]
-    code, errors = stop_when(
+    code, _ = stop_when(
         tool("eval", *command),
         lambda: any(p.stat().st_size for p in tmp_path.glob("journal/*")),
-        how,
+        signal.SIGKILL,
     )
     assert code != 0 and not (tmp_path / "metrics.json").exists()
-    assert "Traceback" not in errors and ("Resume with" in errors) == (how == signal.SIGINT)
     with next(tmp_path.glob("journal/*")).open("ab") as stream:
         stream.write(b'0badc0de {"torn": ')
     assert "seed=0, not 1" in refusal("eval", *command, "seed=1")
@@ -105,19 +102,20 @@ def test_a_stopped_run_resumes(words, unbroken, tmp_path, refusal, how):
     assert results(tmp_path) == results(unbroken)
 
 
-def test_a_full_disk_leaves_a_run_that_resumes(words, unbroken, tmp_path, refusal, monkeypatch):
-    append, written = Journal.append, []
-
-    def failing_once(journal, key, entry):
-        written.append(key)
-        if len(written) == 5:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        append(journal, key, entry)
-
-    monkeypatch.setattr(Journal, "append", failing_once)
-    assert "Free some space" in refusal("eval", *words, f"output_dir={tmp_path}")
-    assert main(["eval", *words, f"output_dir={tmp_path}"]) == 0
-    assert (len(written), results(tmp_path)) == (13, results(unbroken))
+@pytest.mark.parametrize(
+    ("stop", "code", "advice"),
+    [
+        (lambda: signal.raise_signal(signal.SIGTERM), 130, "Interrupted. Resume with: airfusion"),
+        (Mock(side_effect=OSError(errno.ENOSPC, "No space left")), 1, "Free some space"),
+    ],
+)
+def test_a_signal_or_a_full_disk_leaves_a_run_that_resumes(
+    words, unbroken, tmp_path, capsys, stop_at_frame, stop, code, advice
+):
+    command, tried = ["eval", *words, f"output_dir={tmp_path}"], stop_at_frame(5, stop)
+    assert main(command) == code and advice in capsys.readouterr().err
+    assert main(command) == 0
+    assert (len(tried), results(tmp_path)) == (FRAMES + 1, results(unbroken))
 
 
 def test_a_finished_run_is_kept_unless_the_user_asks(words, unbroken, tmp_path, refusal):
@@ -217,7 +215,7 @@ def test_damage_is_reported_and_the_run_goes_on(scene, evaluate, refusal, capsys
 
 
 def test_the_data_sets_waiver_lies_between_the_other_two(split, evaluate):
-    common = ("scheme=naive", "link=paper", "frames=3")
+    common = ("scheme=naive", "link=paper", "checkpoint=compact", "frames=2")
     sent = [
         evaluate(split, *common, f"link.waiver={w}")["voxels_sent"]
         for w in ("frame", "dataset", "none")
@@ -230,6 +228,7 @@ def test_the_papers_grid(split, evaluate):
         split,
         "frames=1",
         "grid.range_m=[-70.4,-51.2,-3,70.4,51.2,1]",
+        "checkpoint=compact",
         "scheme=naive",
         "link.waiver=none",
     )

@@ -11,13 +11,11 @@ from airfusion_perception.cli.help import COMMANDS, SETTINGS_FILE
 from airfusion_perception.cli.main import main
 from airfusion_perception.cli.make_help import main_settings
 from airfusion_perception.fusion.link import PAPER_LINK, LinkSettings
-from airfusion_perception.runs.config import GROUPS, Invocation
+from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.schema import BY_COMMAND, Eval
 from tests.support import ROOT
 
-CONFIGS = sorted(
-    (p.parent.name, p.stem) for p in (ROOT / "conf").glob("*/*.yaml") if p.parent.name in GROUPS
-)
+CONFIGS = sorted((path.parent.name, path.stem) for path in (ROOT / "conf").glob("*/*.yaml"))
 
 
 @pytest.mark.parametrize(
@@ -30,6 +28,14 @@ def test_every_config_composes(group, name):
     root = ["dataset.root=x"] if any(word in name for word in real) else []
     settings = Invocation(command, (f"{group}={name}", *root)).settings(BY_COMMAND[command])
     assert settings.parse(settings.plain()) == settings
+
+
+def test_values_are_read_in_hydras_grammar(monkeypatch):
+    monkeypatch.setenv("POWER", "-7")
+    words = ("power_dbm=${oc.env:POWER}", "correct={pose:true}", "seed=${frames}", "frames=3")
+    settings = Invocation("eval", words).settings(Eval)
+    assert (settings.power_dbm, settings.correct.pose, settings.seed) == (-7, True, 3)
+    assert Invocation("eval").settings(Eval).frames is None  # nothing stays in the cache
 
 
 def test_the_link_files_equal_the_layers_links():
@@ -54,6 +60,8 @@ def test_the_link_files_equal_the_layers_links():
         ("power_dbm=nan", "finite"),
         ("power_dbm=1e9", "less than or equal to 300"),
         ("power_dbm=1,2", "comma"),
+        ("power_dbm=choice(1)", "--multirun"),
+        ("model=paper", "Unknown setting 'model'"),
         ("power_dbm=[", "cannot be read"),
         ("link.deadline_ms=-1", "link.deadline_ms=-1 is not allowed"),
         ("link.bitz=1", "Did you mean 'link.bits'"),

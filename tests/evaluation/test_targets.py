@@ -2,50 +2,83 @@
 
 import pytest
 
+from airfusion_perception.evaluation.evaluator import Evaluator
+from airfusion_perception.evaluation.metrics import Tally, make_record
+from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.resources import Checkpoint, open_dataset
+from airfusion_perception.runs.schema import Eval
 
-@pytest.fixture(params=["demo", "real"])
-def score(request, evaluate):
-    root = request.getfixturevalue("real_scene") if request.param == "real" else None
-    return lambda *overrides: evaluate(root, *(["dataset.ego=each"] if root else []), *overrides)
+WEAK_HELPER = "power_dbm=-5 channel.helper_loss_db=[40]"
+RADIOS = ("channel=v2v power_dbm=23", "channel=tdl power_dbm=23")
+CASES = (
+    "",
+    *(f"scheme={name}" for name in ("perfect", "ego_only", "late")),
+    *(f"power_dbm={power}" for power in (-5, -10, -23, -40)),
+    *(radio + scheme for radio in RADIOS for scheme in ("", " scheme=feedback_only")),
+    WEAK_HELPER,
+)
+
+
+def one_pass(common, cases):
+    """The metrics of each case. As in a sweep, every frame is read and encoded once."""
+    runs = [Invocation("eval", (*common, *case.split())).settings(Eval) for case in cases]
+    model = Checkpoint(runs[0].checkpoint).for_inference(runs[0]).model
+    evaluator = Evaluator(model, open_dataset(runs[0].dataset))
+    points, tallies = [run.point() for run in runs], {case: Tally() for case in cases}
+    for loaded in evaluator.stream(evaluator.dataset.keys, points, workers=1):
+        for tally, result in zip(tallies.values(), evaluator.run(loaded, points), strict=True):
+            tally.add(make_record(result))
+    return {case: tally.metrics() for case, tally in tallies.items()}
+
+
+@pytest.fixture(scope="module", params=["demo", "real"])
+def data(request):
+    if request.param == "demo":
+        return ()
+    root = request.getfixturevalue("real_scene")
+    return "dataset=opv2v", f"dataset.root={root}", "dataset.ego=each"
+
+
+@pytest.fixture(scope="module")
+def scores(data):
+    return one_pass(data, CASES)
 
 
 def ap(metrics):
     return metrics["ap"]["0.7"]
 
 
-def test_the_defaults_match_perfect_fusion_in_3_ms(score):
-    default, perfect = score(), score("scheme=perfect")
-    assert ap(default) >= max(0.92, ap(perfect) - 0.02)
+def test_the_defaults_match_perfect_fusion_in_3_ms(scores):
+    default, weak = scores[""], scores["power_dbm=-10"]
+    assert ap(default) >= max(0.92, ap(scores["scheme=perfect"]) - 0.02)
     assert default["total_ms"] <= 3
-    weak = score("power_dbm=-10")
     assert ap(weak) >= ap(default) - 0.03 and weak["total_max_ms"] <= 10
 
 
-def test_the_defaults_match_the_papers_design(score, request):
-    if request.node.callspec.id == "real":
+def test_the_defaults_match_the_papers_design(data, scores, request):
+    if data:
         request.applymarker(pytest.mark.xfail(reason="two of 81 boxes behind; see docs/results.md"))
-    assert ap(score()) >= ap(score("checkpoint=paper", "link=paper", "scheme=greedy")) - 0.02
+    (paper,) = one_pass(data, ["checkpoint=paper link=paper scheme=greedy"]).values()
+    assert ap(scores[""]) >= ap(paper) - 0.02
 
 
-def test_a_bad_link_is_no_worse_than_none(score):
-    alone = ap(score("scheme=ego_only"))
-    assert ap(score("power_dbm=-23")) >= alone - 0.02
-    assert ap(score("power_dbm=-40")) == alone
+def test_a_bad_link_is_no_worse_than_none(scores):
+    alone = ap(scores["scheme=ego_only"])
+    assert ap(scores["power_dbm=-23"]) >= alone - 0.02
+    assert ap(scores["power_dbm=-40"]) == alone
 
 
-@pytest.mark.parametrize("channel", ["v2v", "tdl"])
-def test_real_radios(score, channel):
-    real = (f"channel={channel}", "power_dbm=23")
-    assert ap(score(*real)) >= max(0.94, ap(score(*real, "scheme=feedback_only")) + 0.01)
+@pytest.mark.parametrize("radio", RADIOS)
+def test_real_radios(scores, radio):
+    assert ap(scores[radio]) >= max(0.94, ap(scores[f"{radio} scheme=feedback_only"]) + 0.01)
 
 
-def test_a_weak_helper_is_left_out_and_costs_only_what_it_sees(score):
-    weak = score("power_dbm=-5", "channel.helper_loss_db=[40]")
+def test_a_weak_helper_is_left_out_and_costs_only_what_it_sees(scores):
+    weak = scores[WEAK_HELPER]
     assert weak["helpers_left_out"] == 1
-    assert weak["snr_db"] > score("power_dbm=-5")["snr_db"] - 5  # and not 40 dB less
-    assert ap(weak) > ap(score("scheme=ego_only")) + 0.1
+    assert weak["snr_db"] > scores["power_dbm=-5"]["snr_db"] - 5  # and not 40 dB less
+    assert ap(weak) > ap(scores["scheme=ego_only"]) + 0.1
 
 
-def test_late_fusion_is_a_strong_rival(score):
-    late = score("scheme=late")
-    assert ap(late) >= 0.92 and late["total_ms"] < 0.2
+def test_late_fusion_is_a_strong_rival(scores):
+    assert ap(scores["scheme=late"]) >= 0.92 and scores["scheme=late"]["total_ms"] < 0.2
