@@ -106,6 +106,9 @@ def _explain(schema: type[Settings], error: Mapping[str, Any], prefix: str) -> s
     if error["type"] == "missing":
         return f"The setting '{prefix}{name}' needs a value."
     given = f"{prefix}{name}={str(error['input'])[:80]}"
+    parts = [prefix + known for known in schema.names() if known.startswith(f"{name}.")]
+    if error["type"] == "model_type" and parts:
+        return f"{given} is not allowed. It is a group, with {', '.join(parts[:3])} and so on."
     if error["type"] == "literal_error":
         choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
         if choices:

@@ -17,7 +17,6 @@ from airfusion_perception.common.settings import Plugin, Settings, register_clas
 from airfusion_perception.fusion.link import LinkSettings
 from airfusion_perception.fusion.scheme import Scheme
 from airfusion_perception.fusion.schemes import BUILT_IN
-from airfusion_perception.radio.channel import Channel
 from airfusion_perception.runs.composing import TEXT_SETTINGS, files_of
 from airfusion_perception.runs.config import ALIASES, Invocation
 
@@ -38,8 +37,9 @@ def dotted(keywords: Keywords) -> dict[str, Any]:
     scheme = given.get("scheme")
     if isinstance(scheme, Scheme) or (isinstance(scheme, type) and issubclass(scheme, Scheme)):
         given = given | _scheme_settings(scheme) | {n: given[n] for n in given if n != "scheme"}
-    if isinstance(channel := given.get("channel"), type) and issubclass(channel, Channel):
-        given["channel"] = Channel.build({"_target_": register_class(channel)}, "channel")
+    for name, value in given.items():
+        if isinstance(value, type) and issubclass(value, Plugin):
+            given[name] = value.build({"_target_": register_class(value)}, name)
     return given
 
 

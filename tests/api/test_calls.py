@@ -146,6 +146,7 @@ def test_a_mistake_gets_the_commands_message(model, frames, refusal, words, keyw
 def test_mistakes_that_only_a_call_can_make(model, frames, split):
     other = af.open_dataset("opv2v", split, max_agents=2)
     for message, call in {
+        "group, with correct.pose": lambda: af.perceive(model, frames[0], correct=True),
         "one frame": lambda: af.perceive(model, frames),
         "Use evaluate": lambda: af.perceive(model, frames[0], output_dir="x"),
         "is a model": lambda: af.evaluate(frames),
