@@ -19,7 +19,6 @@ log = logging.getLogger("mkdocs.tutorials")
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
 TUTORIALS = sorted(DOCS.glob("tutorials/*.ipynb"))
-_NO_PORTS = Config({"KernelManager": {"transport": "ipc"}})
 LISTINGS = ("examples/plugins", "examples/fcooper_over_the_air.py", "CITATION.cff")
 # Each page that is made here, and what it is made from
 SOURCES = {
@@ -64,7 +63,8 @@ def _tutorial(path: Path, files: Files, config: Any) -> Iterator[str]:
     """Run the notebook in an empty folder. An error in a cell fails the build."""
     notebook, started = nbformat.read(path, as_version=4), time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
-        NotebookClient(notebook, timeout=600, config=_NO_PORTS).execute(cwd=folder)
+        no_ports = Config({"KernelManager": {"transport": "ipc", "ip": f"{folder}/kernel"}})
+        NotebookClient(notebook, timeout=600, config=no_ports).execute(cwd=folder)
     log.info("%s ran in %.0f s", path.name, time.monotonic() - started)
     for cell in notebook.cells:
         yield cell.source if cell.cell_type == "markdown" else f"```python\n{cell.source}\n```"
