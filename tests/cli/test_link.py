@@ -72,6 +72,7 @@ def test_the_best_row_is_the_quickest_of_those_that_are_level():
 
 def test_a_scheme_from_outside_is_one_file_with_its_own_settings(split, evaluate, refusal):
     plugin = ("--config-dir", str(ROOT / "examples/plugins"), "scheme=my_scheme.StrongestHelpers")
+    plugin += ("checkpoint=compact",)  # whose features bear its two bits
     one, two = (evaluate(split, "frames=1", *plugin, f"link.helpers={n}") for n in (1, 2))
     assert 0 < one["voxels_sent"] < two["voxels_sent"] and two["ap"]["0.7"] > 0.85
     assert evaluate(split, "frames=1", *plugin, "link.deadline_ms=0.1")["total_ms"] == 0.1
