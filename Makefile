@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: setup extras demo test lint docs help-texts
+.PHONY: setup extras demo test lint docs help-texts swift
 
 setup: .venv/.dev
 
@@ -11,8 +11,9 @@ extras: .venv/.extras
 demo: .venv/.base
 	$(BIN)/python tools/eval.py channel=rician power_dbm=20
 
+# One thread each, so that the test processes do not fight over the cores
 test: .venv/.dev
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -23,6 +24,17 @@ lint: .venv/.dev
 # It runs the tutorials, and fails on an error in one, on a broken link or on a page left out.
 docs: .venv/.docs
 	$(BIN)/python -m mkdocs build
+
+# Trains the default checkpoint anew. Repeating it resumes where it was interrupted.
+swift: outputs/swift/finish/.done
+
+outputs/swift/start/.done: | .venv/.base
+	$(BIN)/python tools/train.py experiment=train_swift output_dir=$(@D)
+	touch $@
+
+outputs/swift/finish/.done: outputs/swift/start/.done
+	$(BIN)/python tools/train.py experiment=train_swift_finish checkpoint=$(<D)/last.safetensors output_dir=$(@D)
+	touch $@
 
 help-texts: .venv/.base
 	$(BIN)/python -m airfusion_perception.cli.make_help

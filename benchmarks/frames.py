@@ -1,5 +1,6 @@
 """What the benchmarks share: a frame from file to boxes, and copies of a scene."""
 
+import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -25,8 +26,8 @@ def pipeline(split: Path, *overrides: str) -> Callable[[], Iterator[FrameResult]
     return run
 
 
-def seconds_a_frame(runs: Sequence[Callable[[], Iterator[object]]], rounds: int = 3) -> list[float]:
-    """The best round of each. They take turns, so that a busy spell hits all alike."""
+def seconds_a_frame(runs: Sequence[Callable[[], Iterator[object]]], rounds: int = 5) -> list[float]:
+    """The median round of each. They take turns, so that a busy spell hits all alike."""
 
     def once(run: Callable[[], Iterator[object]]) -> float:
         started = time.perf_counter()
@@ -34,7 +35,7 @@ def seconds_a_frame(runs: Sequence[Callable[[], Iterator[object]]], rounds: int 
         return (time.perf_counter() - started) / frames
 
     return [
-        min(times)
+        statistics.median(times)
         for times in zip(*([once(run) for run in runs] for _ in range(rounds)), strict=True)
     ]
 

@@ -34,6 +34,7 @@ def main(scene: Path, scratch: Path) -> None:
         "OpenCOOD early fusion": their_pipeline("early_fusion", few, scratch / "early"),
         "default": pipeline(many),
         "default, fp32": pipeline(many, "precision=fp32"),
+        "compact": pipeline(many, "checkpoint=compact"),
         "their network": pipeline(many, weights),
         "their network, fp32": pipeline(few, weights, "precision=fp32"),
     }

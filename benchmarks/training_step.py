@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-STEPS, WARM_UP, FRAMES_A_STEP = 10, 2, 2
+STEPS, WARM_UP, FRAMES_A_STEP = 20, 3, 2
 # The narrow backbone saves time on a CPU, and leaves the link and the targets as they are.
 MODELS = {
     "PointPillars, as for a GPU": "model=opencood model.stages=[{width:16,layers:0,up_width:16}]",

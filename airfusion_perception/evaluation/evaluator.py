@@ -1,6 +1,7 @@
 """Operating points, and one frame under all of them. The frame is read and encoded once."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from airfusion_perception.alignment.helper import EARLIER_SCANS
 from airfusion_perception.alignment.settings import Corrections
+from airfusion_perception.common.devices import one_thread
 from airfusion_perception.common.errors import DamagedFileError
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.progress import progress
@@ -125,17 +127,22 @@ class Evaluator:
     @torch.inference_mode()
     def run(self, loaded: LoadedFrame, points: Sequence[OperatingPoint]) -> Iterator[FrameResult]:
         """The frame's result at each point, in their order."""
-        sensed = {view: self._sense(*read, view[0]) for view, read in loaded.views.items()}
+        # A sparse model's products are too small to share. Idle threads would only spin, and take
+        # the cores from those that load.
+        threads = one_thread if self.model.config.sparse else nullcontext
+        with threads():
+            sensed = {view: self._sense(*read, view[0]) for view, read in loaded.views.items()}
         without_radio: dict[object, FrameResult] = {}  # the same at every power and seed
         for point in points:
             scheme = point.radio.protocol
             same = point.view, point.max_agents, point.truth_agents, point.correct, scheme
-            if scheme.family != "no radio":
-                yield self._run_point(sensed[point.view], point)
-                continue
-            if same not in without_radio:
-                without_radio[same] = self._run_point(sensed[point.view], point)
-            yield without_radio[same]
+            result = without_radio.get(same) if scheme.family == "no radio" else None
+            if result is None:
+                with threads():
+                    result = self._run_point(sensed[point.view], point)
+            if scheme.family == "no radio":
+                without_radio[same] = result
+            yield result
 
     def _sense(self, frame: Frame, pillars: Pillars, errors: HelperErrors) -> QueryPhase:
         settings = self.dataset.settings

@@ -20,10 +20,15 @@ def glance(model: Detector, agents: Agents, k: int) -> Detections:
 
     The rows and columns of the map that are far from any likely vehicle are cut out, and the rest
     is pushed together. That takes voxels with scores and a network that is blind to absolute
-    position. Any other model looks at its whole map.
+    position. Any other model looks at its whole map, and so does a sparse one, which is as quick.
     """
     config, grid = model.config, model.config.grid
-    if config.anchors or config.fuse_at != "pillars" or agents.voxels.score is None:
+    if (
+        config.sparse
+        or config.anchors
+        or config.fuse_at != "pillars"
+        or agents.voxels.score is None
+    ):
         assert agents.views is not None
         return agents.views.boxes(k)
     own = agents.voxels.take(agents.voxels.agent == k)

@@ -139,9 +139,19 @@ class Detector(nn.Module):
 
     def voxels(self, pillars: Pillars, encoded: Encoded | None = None) -> Voxels:
         """What the agents of one frame could send. `encoded` spares it `encode(pillars)`."""
-        values, logits = encoded or self.encode(pillars)
-        if self.config.fuse_at == "pillars":
-            return as_voxels(pillars, values, logits, self.config.crowding)
+        values, guesses = encoded or self.encode(pillars)
+        if self.config.fuse_at == "features":
+            return self._map_cells(pillars, values)
+        voxels = Voxels(len(pillars.origins), pillars.agent, pillars.cell, values)
+        if guesses is None:
+            return voxels
+        score = guesses[:, -1].detach().sigmoid().cpu().numpy()
+        return replace(
+            voxels, score=score, priority=_priority(pillars, score, self.config.crowding)
+        )
+
+    def _map_cells(self, pillars: Pillars, values: torch.Tensor) -> Voxels:
+        """Every cell of each agent's own map after the backbone, scored by the head."""
         agents, grid = len(pillars.origins), pillars.grid.coarser(self.head.stride)
         ends = np.searchsorted(pillars.agent, np.arange(agents + 1))
         rows, scores = [], []
@@ -239,27 +249,9 @@ class Detector(nn.Module):
         )
 
 
-def as_voxels(
-    pillars: Pillars, values: torch.Tensor, logits: torch.Tensor | None, crowding: float = 1.0
-) -> Voxels:
-    """One frame's encoded pillars, ready for the link."""
-    if logits is None:
-        return Voxels(len(pillars.origins), pillars.agent, pillars.cell, values)
-    score = logits[:, -1].detach().sigmoid().cpu().numpy()
-    return Voxels(
-        len(pillars.origins),
-        pillars.agent,
-        pillars.cell,
-        values,
-        score,
-        _priority(pillars, score, crowding),
-    )
-
-
 def _priority(pillars: Pillars, score: NDArray, crowding: float) -> NDArray:
     """The first voxels of a far car are worth more than the last of a near one."""
-    row, column = np.divmod(pillars.cell, pillars.grid.width)
-    patch = (
-        pillars.agent * pillars.grid.height + row // PATCH
-    ) * pillars.grid.width + column // PATCH
+    grid = pillars.grid
+    row, column = np.divmod(pillars.cell, grid.width)
+    patch = (pillars.agent * grid.height + row // PATCH) * grid.width + column // PATCH
     return score * crowding ** rank_within(patch, score)

@@ -1,6 +1,6 @@
-"""The encoders. Each maps pillars to features [N, L] and, if it selects, to logits [N, S].
+"""The encoders. Each maps pillars to features [N, L] and, if it selects, to guesses [N, G].
 
-The S columns are its successive judgements of whether a voxel is on a vehicle. The last counts.
+The last guess is the logit of a voxel being on a vehicle. Any before it serve training alone.
 """
 
 import torch
@@ -10,10 +10,13 @@ from torch import nn
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.model.backbone import conv_layer
 from airfusion_perception.model.config import Stage
+from airfusion_perception.model.heads import BOX_CODE
 from airfusion_perception.model.pillar_net import (
+    OUTLINE_WIDTH,
     ExactPillarNet,
     PillarTensors,
     RelativePillarNet,
+    outline,
     pillar_max,
 )
 from airfusion_perception.model.rows import RowLinear
@@ -66,15 +69,18 @@ class CodeEncoder(nn.Module):
 class SparseCodeEncoder(nn.Module):
     """A `CodeEncoder` in two passes: a glance at every voxel, and a close look at few.
 
-    The glance scores each voxel from a coarse map. The plausible ones, about a tenth, then see
+    The glance scores each voxel from a coarse map. The few plausible ones then see
     each other across a vehicle's length. So one voxel's code can speak of the whole vehicle, and
     a helper with little time sends few.
+
+    Its guesses are that vehicle's box in the code of `DenseHead`, and the logits of both passes.
+    The box is not sent. Learning it teaches the close look sooner than the link's narrow code can.
     """
 
     def __init__(self, features: int) -> None:
         super().__init__()
         self.points = ExactPillarNet()
-        self.describe = RowLinear(RelativePillarNet.width, _HIDDEN)
+        self.describe = RowLinear(RelativePillarNet.width + OUTLINE_WIDTH, _HIDDEN)
         self.narrow = RowLinear(_HIDDEN, 16)
         self.glance = SparseBackbone(
             16, [Stage(width=_HIDDEN, layers=3, stride=PATCH, up_width=16)]
@@ -82,29 +88,34 @@ class SparseCodeEncoder(nn.Module):
         self.mix = RowLinear(_HIDDEN + self.glance.width, _HIDDEN)
         self.first = RowLinear(_HIDDEN, features + 1)
         self.look = SparseBackbone(
-            2 * _HIDDEN,
+            2 * _HIDDEN + OUTLINE_WIDTH,
             [
                 Stage(width=64, layers=1, stride=1, up_width=48),
-                Stage(width=80, layers=2, up_width=48),
+                Stage(width=80, layers=2, up_width=64),
             ],
         )
-        self.second = nn.Sequential(
-            RowLinear(self.look.width, 64), nn.ReLU(), RowLinear(64, features + 1)
-        )
+        self.hidden = RowLinear(self.look.width, 80)
+        self.second = RowLinear(80, features + 1)
+        self.guess = RowLinear(80, BOX_CODE)
 
     def forward(self, pillars: PillarTensors, grid: Grid) -> Encoded:
         shape = len(pillars.origins), grid.height, grid.width
         number = pillars.agent * grid.cells + pillars.cell
-        own = self.describe(self.points(pillars, grid.voxel_m)).relu()
+        edges = outline(pillars, grid.voxel_m)
+        own = self.describe(torch.cat([self.points(pillars, grid.voxel_m), edges], dim=1)).relu()
         around = self.glance(self.narrow(own).relu(), Sites(shape, number))
         mixed = self.mix(torch.cat([own, around], dim=1)).relu()
         first = self.first(mixed).float()
 
         (kept,) = torch.nonzero(first[:, -1].sigmoid() >= PLAUSIBLE, as_tuple=True)
-        rows = torch.cat([t.gather(0, kept[:, None].expand(-1, _HIDDEN)) for t in (own, mixed)], 1)
-        second = self.second(self.look(rows, Sites(shape, number[kept]))).float()
-        out = first.index_copy(0, kept, second)
-        return _unit_power(out[:, :-1]), torch.stack([first[:, -1], out[:, -1]], dim=1)
+        parts = [t.gather(0, kept[:, None].expand(-1, t.shape[1])) for t in (own, mixed, edges)]
+        rows = torch.cat([part.to(own.dtype) for part in parts], dim=1)
+        hidden = self.hidden(self.look(rows, Sites(shape, number[kept]))).relu()
+        out = first.index_copy(0, kept, self.second(hidden).float())
+        boxes = first.new_zeros(len(first), BOX_CODE).index_copy_(
+            0, kept, self.guess(hidden).float()
+        )
+        return _unit_power(out[:, :-1]), torch.cat([boxes, first[:, -1:], out[:, -1:]], dim=1)
 
 
 def _unit_power(code: torch.Tensor) -> torch.Tensor:

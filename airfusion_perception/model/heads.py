@@ -12,6 +12,7 @@ from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.model.config import Anchors, ModelConfig
 
 USUAL_CAR = np.array([-1.1, 4.5, 2.0, 1.55])  # z, length, width, height
+BOX_CODE = 8  # of the anchor-free head
 _RARE = -4.0  # the logit that a fresh head starts from
 
 
@@ -32,10 +33,10 @@ class DenseHead(nn.Module):
         super().__init__()
         self.stride = stride
         self.hidden = nn.Linear(inputs, 64)
-        self.out = nn.Linear(64, 9)
+        self.out = nn.Linear(64, 1 + BOX_CODE)
         if not self.out.weight.is_meta:  # there it would import torch's compiler, for a second
             nn.init.normal_(self.out.weight, std=0.01)
-        self.out.bias.data = torch.tensor([_RARE] + [0.0] * 8)
+        self.out.bias.data = torch.tensor([_RARE] + [0.0] * BOX_CODE)
 
     def forward(self, maps: torch.Tensor) -> torch.Tensor:
         return self.on_rows(maps.permute(0, 2, 3, 1).flatten(1, 2))

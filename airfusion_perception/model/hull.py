@@ -1,7 +1,4 @@
-"""The maximum of a linear map over each pillar's points, in one pass on a CPU.
-
-It equals `pillar_max(linear(points))`, but never holds a row for each point.
-"""
+"""The convex hulls of pillars' points, in one pass on a CPU that holds no row for each point."""
 
 from typing import Any
 
@@ -9,6 +6,8 @@ import numba
 import numpy as np
 import torch
 from numpy.typing import NDArray
+
+ROAD_M = 0.15
 
 
 class Hull(torch.autograd.Function):
@@ -26,9 +25,11 @@ class Hull(torch.autograd.Function):
         count: torch.Tensor,
         centre: torch.Tensor,
     ) -> torch.Tensor:
-        ctx.arrays = tuple(t.detach().contiguous().numpy() for t in (points, count, centre))
+        xyz, counts, centres = ctx.arrays = [
+            t.contiguous().numpy() for t in (points, count, centre)
+        ]
         ctx.directions = directions.detach().T.contiguous().numpy()
-        reach = torch.from_numpy(_reach(ctx.directions, *ctx.arrays))
+        reach = torch.from_numpy(_reach(ctx.directions, xyz, counts, centres, 0.0))
         ctx.save_for_backward(reach)
         return reach
 
@@ -40,14 +41,33 @@ class Hull(torch.autograd.Function):
         return torch.from_numpy(slopes).T, None, None, None
 
 
+def raised_hull(
+    directions: torch.Tensor, points: torch.Tensor, count: torch.Tensor, centre: torch.Tensor
+) -> torch.Tensor:
+    """`Hull` without its gradient, and without the points that may be on the road.
+
+    Those are the ones within `ROAD_M` of a pillar's lowest, unless they are as near its highest.
+    """
+    arrays = (t.contiguous().numpy() for t in (directions.T, points, count, centre))
+    by_axis, xyz, counts, centres = arrays
+    return torch.from_numpy(_reach(by_axis, xyz, counts, centres, ROAD_M))
+
+
 @numba.njit(cache=True, nogil=True)
-def _reach(directions: NDArray, points: NDArray, count: NDArray, centre: NDArray) -> NDArray:
+def _reach(
+    directions: NDArray, points: NDArray, count: NDArray, centre: NDArray, road_m: float
+) -> NDArray:
     reach = np.full((len(count), directions.shape[1]), -np.inf, np.float32)
     along_x, along_y, along_z = directions[0], directions[1], directions[2]
     end = 0
     for n in range(len(count)):
         start, end, top = end, end + count[n], reach[n]
+        lowest, highest, road = np.float32(np.inf), np.float32(-np.inf), np.float32(road_m)
         for p in range(start, end):
+            lowest, highest = min(lowest, points[p, 2]), max(highest, points[p, 2])
+        for p in range(start, end):
+            if points[p, 2] < min(lowest + road, highest - road):
+                continue
             x, y, z = _offset(points, p, centre, n)
             for c in range(len(top)):
                 value = x * along_x[c] + y * along_y[c] + z * along_z[c]

@@ -8,11 +8,12 @@ import torch
 from torch import nn
 
 from airfusion_perception.data.pillars import Pillars
-from airfusion_perception.model.hull import Hull
+from airfusion_perception.model.hull import ROAD_M, Hull, raised_hull
 from airfusion_perception.model.rows import RowLinear
 
 POINT_WIDTH = 32
 VIEW_WIDTH = 6
+OUTLINE_WIDTH = 16
 
 
 @dataclass(frozen=True)
@@ -113,3 +114,25 @@ class ExactPillarNet(RelativePillarNet):
                 return super()._shape(pillars, voxel_m)
             directions = self.linear.weight / pillars.points.new_tensor([voxel_m, voxel_m, 1])
             return Hull.apply(directions, pillars.points, pillars.count, pillars.centre)
+
+
+def outline(pillars: PillarTensors, voxel_m: float) -> torch.Tensor:
+    """How far what stands in each pillar reaches from its centre, all round: [N, 16].
+
+    The unit is a quarter of a voxel. The road is left out, since it would hide where a car ends.
+    """
+    points = pillars.points
+    angle = torch.arange(OUTLINE_WIDTH, device=points.device) * (2 * np.pi / OUTLINE_WIDTH)
+    directions = torch.stack([angle.cos(), angle.sin(), 0 * angle], dim=1) * (4 / voxel_m)
+    if points.is_cpu:
+        return raised_hull(directions, points, pillars.count, pillars.centre)
+    return _outline_by_rows(directions, pillars)
+
+
+def _outline_by_rows(directions: torch.Tensor, pillars: PillarTensors) -> torch.Tensor:
+    xyz = pillars.points[:, :3]
+    highest, below = pillar_max(torch.stack([xyz[:, 2], -xyz[:, 2]], dim=1), pillars).unbind(1)
+    on_road = xyz[:, 2] < torch.minimum(ROAD_M - below, highest - ROAD_M)[pillars.pillar]
+    with torch.autocast(xyz.device.type, enabled=False):
+        reach = (xyz - pillars.centre[pillars.pillar]) @ directions.T
+    return pillar_max(reach.masked_fill_(on_road[:, None], -torch.inf), pillars)

@@ -55,6 +55,11 @@ def selection_loss(logits: torch.Tensor, on_vehicle: torch.Tensor) -> torch.Tens
     return 3 * loss / max(len(logits), 1)
 
 
+def guess_loss(guesses: torch.Tensor, codes: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+    """Of the boxes [P, code] that an encoder guesses from one agent's voxels."""
+    return (weights * _dense_boxes(guesses, codes)[0]).sum() / weights.sum().clamp(min=8)
+
+
 def _anchor_boxes(
     predicted: torch.Tensor, codes: torch.Tensor
 ) -> tuple[torch.Tensor, torch.Tensor]:

@@ -2,13 +2,19 @@
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import nn
 
 from airfusion_perception.data.pillars import join_pillars
 from airfusion_perception.model.detector import Detector
-from airfusion_perception.model.heads import AnchorHead
+from airfusion_perception.model.heads import BOX_CODE, AnchorHead
 from airfusion_perception.training.link import through_link
-from airfusion_perception.training.losses import Losses, detection_losses, selection_loss
+from airfusion_perception.training.losses import (
+    Losses,
+    detection_losses,
+    guess_loss,
+    selection_loss,
+)
 from airfusion_perception.training.samples import Sample
 from airfusion_perception.training.settings import TrainSettings
 
@@ -24,14 +30,12 @@ class Objective(nn.Module):
 
     def forward(self, batch: list[Sample]) -> Losses:
         model, sparse = self.model, self.model.config.sparse
-        values, logits = model.encode(join_pillars([sample.pillars for sample in batch]))
+        values, guesses = model.encode(join_pillars([sample.pillars for sample in batch]))
         sizes = [len(sample.pillars.cell) for sample in batch]
-        scores = [None] * len(batch) if logits is None else logits.detach().cpu().split(sizes)
+        on_host = None if guesses is None else guesses[:, -1:].detach().cpu().split(sizes)
         frames = [
-            model.voxels(sample.pillars, encoded)
-            for sample, encoded in zip(
-                batch, zip(values.split(sizes), scores, strict=True), strict=True
-            )
+            model.voxels(sample.pillars, (own, on_host[i] if on_host else None))
+            for i, (sample, own) in enumerate(zip(batch, values.split(sizes), strict=True))
         ]
         rows, targets = [], []
         for sample, received in zip(batch, through_link(model, batch, frames), strict=True):
@@ -44,7 +48,21 @@ class Objective(nn.Module):
             targets.append(wanted)
         proposals = model.propose(rows, batch[0].pillars.grid)
         losses = detection_losses(proposals, targets, isinstance(model.head, AnchorHead))
-        if logits is not None:
+        if guesses is not None:
             weights = np.concatenate([sample.vehicle_weights(sparse) for sample in batch])
-            losses["selection"] = selection_loss(logits, torch.as_tensor(weights).to(logits))
+            on_vehicle = torch.as_tensor(weights).to(guesses)
+            losses["selection"] = selection_loss(guesses[:, -2:], on_vehicle)
+            if sparse:
+                losses["guess"] = _guess_loss(batch, guesses[:, :BOX_CODE], weights)
         return losses
+
+
+def _guess_loss(batch: list[Sample], guesses: torch.Tensor, weights: NDArray) -> torch.Tensor:
+    """Each pillar on a vehicle should guess the box that its cell votes for."""
+    cells = batch[0].pillars.grid.cells
+    pillar = np.concatenate([i * cells + s.pillars.cell for i, s in enumerate(batch)])
+    vote = np.concatenate([i * cells + s.targets.index for i, s in enumerate(batch)])
+    rows = np.flatnonzero((weights > 0) & np.isin(pillar, vote))
+    codes = np.concatenate([s.targets.codes for s in batch])[np.searchsorted(vote, pillar[rows])]
+    chosen = guesses.index_select(0, torch.as_tensor(rows, device=guesses.device))
+    return guess_loss(chosen, *(torch.as_tensor(a).to(guesses) for a in (codes, weights[rows])))

@@ -5,6 +5,7 @@ defaults:
 
 dataset:
   simulation: {scenes: 40, frames_per_scene: 1}
+checkpoint: compact
 sweep:
   deadline_ms: [0.3, 0.6, 1, 10]
   variants:

@@ -12,7 +12,7 @@ channel:
   csi_error_db: -14
   phase_error_deg: 15
 train:
-  steps: 22000
+  steps: 16000
   validate_every: 2000
   batch_size: 4
   crop_m: 56

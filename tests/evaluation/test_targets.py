@@ -12,7 +12,8 @@ WEAK_HELPER = "power_dbm=-5 channel.helper_loss_db=[40]"
 RADIOS = ("channel=v2v power_dbm=23", "channel=tdl power_dbm=23")
 CASES = (
     "",
-    *(f"scheme={name}" for name in ("perfect", "ego_only", "late")),
+    "link.deadline_ms=1",
+    *(f"scheme={name}" for name in ("perfect", "ego_only", "late", "feedback_only")),
     *(f"power_dbm={power}" for power in (-5, -10, -23, -40)),
     *(radio + scheme for radio in RADIOS for scheme in ("", " scheme=feedback_only")),
     WEAK_HELPER,
@@ -55,11 +56,16 @@ def test_the_defaults_match_perfect_fusion_in_3_ms(scores):
     assert ap(weak) >= ap(default) - 0.03 and weak["total_max_ms"] <= 10
 
 
-def test_the_defaults_match_the_papers_design(data, scores, request):
-    if data:
-        request.applymarker(pytest.mark.xfail(reason="two of 81 boxes behind; see docs/results.md"))
+def test_the_defaults_match_the_papers_design(data, scores):
     (paper,) = one_pass(data, ["checkpoint=paper link=paper scheme=greedy"]).values()
     assert ap(scores[""]) >= ap(paper) - 0.02
+
+
+def test_a_millisecond_is_enough_and_the_air_does_the_work(scores):
+    hurried, alone = scores["link.deadline_ms=1"], ap(scores["scheme=ego_only"])
+    assert ap(hurried) >= 0.95 and hurried["total_max_ms"] <= 1
+    assert ap(scores["scheme=feedback_only"]) - alone < 0.5 * (ap(scores[""]) - alone)
+    assert scores[""]["ap_opv2v"]["0.7"] >= 0.93
 
 
 def test_a_bad_link_is_no_worse_than_none(scores):

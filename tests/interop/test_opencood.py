@@ -21,7 +21,6 @@ from airfusion_perception.geometry.boxes import corners
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.interop.opencood import load_opencood, read_config
 from airfusion_perception.interop.spconv import SpconvVoxeliser
-from airfusion_perception.model.detector import as_voxels
 from airfusion_perception.runs.resources import open_checkpoint
 from benchmarks import opencood_peer as peer
 from tests.support import make_medium, make_radio, needs
@@ -95,7 +94,7 @@ def test_the_same_head_outputs_and_boxes(root, tmp_path):
         load_opencood(peer.save_folder(config, theirs, tmp_path / "model")).for_inference(),
         make_radio(),
     )
-    voxels = as_voxels(pillars, *ours.encode(pillars))
+    voxels = ours.voxels(pillars)
     proposals = ours.propose(
         [
             ours.receive(

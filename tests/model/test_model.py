@@ -16,7 +16,7 @@ from airfusion_perception.fusion.link import LinkSettings
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.model.checkpoint import load_checkpoint, save_checkpoint
-from airfusion_perception.model.detector import Detector, as_voxels
+from airfusion_perception.model.detector import Detector
 from airfusion_perception.model.pillar_net import PillarTensors, pillar_max
 from airfusion_perception.radio.flat import Rician
 from airfusion_perception.runs.config import Invocation
@@ -28,10 +28,12 @@ from tests.support import ROOT, make_medium, make_radio
 GRID = Grid(range_m=(-30, -17, -3, 31, 18, 1))  # not a multiple of the strides
 
 
+def train_settings(name):
+    return Invocation("train", (f"model={name}",)).settings(Train)
+
+
 def fresh(name):
-    return Detector(
-        Invocation("train", (f"model={name}",)).settings(Train).model.replace(grid=GRID)
-    )
+    return Detector(train_settings(name).model.replace(grid=GRID))
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +53,7 @@ def received_rows(model, voxels, radio):
 
 
 def proposals(model, pillars, radio):
-    voxels = as_voxels(pillars, *model.encode(pillars))
+    voxels = model.voxels(pillars)
     rows = received_rows(model, voxels, radio)
     return model.propose([rows], GRID)
 
@@ -77,7 +79,7 @@ def test_folding_the_batch_norms_changes_nothing(pillars):
 
 def test_leaving_out_the_empty_ends_of_the_map_changes_no_box(pillars, monkeypatch):
     model, radio, wide = open_checkpoint("compact").for_inference(), make_radio("perfect"), Grid()
-    voxels = as_voxels(pillars, *model.encode(pillars))
+    voxels = model.voxels(pillars)
     cell, values = received_rows(model, voxels, radio)
     rows = cell // GRID.width * wide.width + cell % GRID.width + 301, values
     cropped = model.detect(rows, wide)
@@ -89,7 +91,7 @@ def test_leaving_out_the_empty_ends_of_the_map_changes_no_box(pillars, monkeypat
 @pytest.mark.parametrize("name", ["compact", "paper"])
 def test_naive_aircomp_without_noise_is_perfect_even_on_empty_voxels(pillars, name):
     model = open_checkpoint(name).for_inference()
-    voxels = as_voxels(pillars, *model.encode(pillars))
+    voxels = model.voxels(pillars)
     radios = make_radio("naive", 250, waiver="none"), make_radio("perfect")
     rows = [received_rows(model, voxels, radio) for radio in radios]
     torch.testing.assert_close(*model.propose(rows, GRID), atol=1e-3, rtol=1e-3)
@@ -118,9 +120,7 @@ def test_the_pillar_maximum_has_the_right_gradient(pillars):
 @pytest.mark.parametrize("scheme", ["refined", "naive", "digital_sparse", "late", "early"])
 def test_no_tensor_is_made_on_the_default_device(frame, pillars, name, scheme):
     """With `meta` as the default, a tensor that does not follow the model's device fails."""
-    model = (
-        fresh(name) if name in ("opencood", "swift") else open_checkpoint(name)
-    ).for_inference()
+    model = (fresh(name) if name == "opencood" else open_checkpoint(name)).for_inference()
     model.config = model.config.replace(grid=GRID)
     radio = make_radio(scheme, channel=Rician(phase_error_deg=5), link=LinkSettings())
 
@@ -134,7 +134,7 @@ def test_no_tensor_is_made_on_the_default_device(frame, pillars, name, scheme):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize("name", ["compact", "paper"])
+@pytest.mark.parametrize("name", ["swift", "compact", "paper"])
 def test_cuda_agrees_with_the_cpu_forward_and_backward(pillars, name):
     model, radio = (
         open_checkpoint(name).eval(),
@@ -173,9 +173,9 @@ def test_a_checkpoint_comes_back_whole(tmp_path):
 
 
 def test_the_shipped_checkpoints_are_small_and_match_their_configs():
-    for name in ("compact", "paper"):
+    for name in ("swift", "compact", "paper"):
         assert (ROOT / f"checkpoints/{name}.safetensors").stat().st_size < 5e6
-        assert open_checkpoint(name).config == fresh(name).config.replace(grid=Grid())
+        assert open_checkpoint(name).config == train_settings(name).model
 
 
 @pytest.mark.parametrize(

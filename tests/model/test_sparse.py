@@ -1,10 +1,15 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 
+from airfusion_perception.data.pillars import Pillars, voxelise
+from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.model.config import Stage
 from airfusion_perception.model.hull import Hull
+from airfusion_perception.model.pillar_net import ExactPillarNet, PillarTensors, outline
 from airfusion_perception.model.sparse import Sites, SparseBackbone
 
 STAGES = [
@@ -71,3 +76,23 @@ def test_the_hull_is_the_maximum_of_a_linear_map_forward_and_backward():
     weights = torch.rand_like(ours)
     gradients = (torch.autograd.grad(y, directions, weights)[0] for y in (ours, theirs))
     torch.testing.assert_close(*gradients, atol=1e-3, rtol=1e-4)
+
+
+def test_the_outline_leaves_out_the_road_and_is_the_same_on_any_device():
+    rng = np.random.default_rng(0)
+    road = np.column_stack([rng.uniform(0, 0.8, (50, 2)), np.full(50, -1.9)])
+    car = rng.uniform([0, 0, -1.6], [0.3, 0.8, -0.5], (50, 3))
+    car[0, 0] = 0.3
+    others = rng.uniform([0.8, 0, -3], [8, 8, 1], (400, 3))
+    cloud = np.pad(np.concatenate([road, car, others]), ((0, 0), (0, 1))).astype(np.float32)
+    grid = Grid(range_m=(0, 0, -3, 8, 8, 1), voxel_m=0.8)
+    cell, count, points = voxelise(cloud, grid, 128)
+    pillars = Pillars(grid, np.zeros((1, 3)), 0 * cell, cell, count, points)
+    tensors = PillarTensors.of(pillars, torch.device("cpu"))
+    reach = outline(tensors, 0.8)
+    assert reach[0, 0] == pytest.approx((0.3 - 0.4) / 0.2)
+    with mock.patch.object(torch.Tensor, "is_cpu", False):
+        torch.testing.assert_close(outline(tensors, 0.8), reach)
+        network = ExactPillarNet()
+        elsewhere = network(tensors, 0.8)
+    torch.testing.assert_close(network(tensors, 0.8), elsewhere)

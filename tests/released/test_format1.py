@@ -19,10 +19,10 @@ def read(path):
     return json.loads(path.read_text())
 
 
-def repeat(name, folder):
+def repeat(name, folder, *more):
     """Run the command of a stored run again."""
     words = shlex.split(read(STORED / name / "run.json")["command"])[1:]
-    assert main([*words, f"output_dir={folder}"]) == 0
+    assert main([*words, *more, f"output_dir={folder}"]) == 0
 
 
 def resume(name, tmp_path):
@@ -50,7 +50,7 @@ def assert_rows_hold(folder, name):
 
 @pytest.mark.parametrize("checkpoint", ["compact", "paper"])
 def test_the_papers_link_keeps_its_figures(checkpoint, tmp_path):
-    repeat(f"paper_link_{checkpoint}", tmp_path)
+    repeat(f"paper_link_{checkpoint}", tmp_path, f"checkpoint={checkpoint}")
     assert_rows_hold(tmp_path, f"paper_link_{checkpoint}")
 
 

@@ -1,0 +1,20 @@
+# @package _global_
+# The air against its digital rival under the same deadlines, with four helpers on a weak link.
+defaults:
+  - override /dataset: unseen
+
+dataset:
+  simulation: {scenes: 40, frames_per_scene: 1, min_agents: 5}
+power_dbm: -10
+sweep:
+  deadline_ms: [1, 2, 4, 10]
+  variants:
+    - ""
+    - link.threshold=0.7
+    - scheme=digital_sparse link.bits=1
+    - scheme=digital_sparse link.bits=2
+    - scheme=digital_sparse link.bits=1 link.threshold=0.7
+    - scheme=digital_sparse link.bits=2 link.threshold=0.7
+    - scheme=digital_sparse
+    - scheme=late
+    - scheme=ego_only link.deadline_ms=10
