@@ -74,7 +74,7 @@ class SparseCodeEncoder(nn.Module):
     a helper with little time sends few.
 
     Its guesses are that vehicle's box in the code of `DenseHead`, and the logits of both passes.
-    The box is not sent. Learning it teaches the close look sooner than the link's narrow code can.
+    The box is not sent. It gives the close look a loss that does not pass through the link.
     """
 
     def __init__(self, features: int) -> None:
