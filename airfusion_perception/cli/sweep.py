@@ -81,20 +81,28 @@ def _points(call: Invocation, variant: str) -> list[OperatingPoint]:
                 f"It can change: {', '.join(_VARIABLE)}."
             )
     settings = call.adding_variant(*overrides).settings(Sweep)
+    axes = settings.sweep
+    if axes.scheme and "scheme" not in names:  # each may have defaults of its own
+        calls = (call.adding_variant(*overrides, f"scheme={name}") for name in axes.scheme)
+        return [p for one in calls for p in _grid(one.settings(Sweep), variant, names)]
+    return _grid(settings, variant, names)
+
+
+def _grid(settings: Sweep, variant: str, names: list[str]) -> list[OperatingPoint]:
+    """One scheme along the other axes, except for those that the variant `names`."""
     axes, base = settings.sweep, settings.point()
     links = [settings.link.replace(deadline_ms=deadline_ms) for deadline_ms in axes.deadline_ms]
     truth_agents = max([base.max_agents, *axes.max_agents])
     return [
         replace(
             base,
-            radio=base.radio.replace(scheme=scheme, power_dbm=power_dbm, link=link),
+            radio=base.radio.replace(power_dbm=power_dbm, link=link),
             max_agents=agents,
             seed=seed,
             variant=variant,
             truth_agents=truth_agents if axes.one_truth else None,
         )
-        for scheme, power_dbm, agents, link, seed in product(
-            axes.scheme if axes.scheme and "scheme" not in names else [settings.scheme],
+        for power_dbm, agents, link, seed in product(
             axes.power_dbm if axes.power_dbm and "power_dbm" not in names else [settings.power_dbm],
             axes.max_agents or [base.max_agents],
             links if links and "link.deadline_ms" not in names else [settings.link],

@@ -46,6 +46,16 @@ class LinkSettings(_AllFields):
         return {n: v for n, v in values.items() if n not in theirs} | {"plugged_in": hashable}
 
 
+def own_defaults(kind: type[Scheme]) -> dict[str, Any]:
+    """The `link.` settings for which a user's scheme has another default than the link."""
+    return {
+        name: field.default
+        for name, field in kind.model_fields.items()
+        if name in LinkSettings.model_fields and not field.is_required()
+        if field.default != LinkSettings.model_fields[name].default
+    }
+
+
 PAPER_LINK = LinkSettings(
     dealt_blocks=False,
     spare_subcarriers=0,

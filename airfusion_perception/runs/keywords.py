@@ -14,7 +14,7 @@ import yaml
 
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.settings import Plugin, Settings, register_class
-from airfusion_perception.fusion.link import LinkSettings
+from airfusion_perception.fusion.link import own_defaults
 from airfusion_perception.fusion.scheme import Scheme
 from airfusion_perception.fusion.schemes import BUILT_IN
 from airfusion_perception.runs.composing import TEXT_SETTINGS, files_of
@@ -65,12 +65,7 @@ def _plain(value: Any) -> Any:
 def _scheme_settings(scheme: Scheme | type[Scheme]) -> dict[str, Any]:
     """The link decides a field, unless the instance sets it or its class has another default."""
     kind = type(scheme) if isinstance(scheme, Scheme) else scheme
-    values = {
-        name: field.default
-        for name, field in kind.model_fields.items()
-        if name in LinkSettings.model_fields and not field.is_required()
-        if field.default != LinkSettings.model_fields[name].default
-    }
+    values = own_defaults(kind)
     if isinstance(scheme, Scheme):
         values |= {name: value for name, value in scheme if name in scheme.model_fields_set}
     name = kind.name if BUILT_IN.get(kind.name) is kind else register_class(kind)

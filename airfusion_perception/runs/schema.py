@@ -11,7 +11,7 @@ from airfusion_perception.common.settings import Settings
 from airfusion_perception.data.dataset import DatasetSettings
 from airfusion_perception.data.index import MAX_AGENTS
 from airfusion_perception.evaluation.evaluator import OperatingPoint, ScoreAt
-from airfusion_perception.fusion.link import LinkSettings, Radio, SchemeName
+from airfusion_perception.fusion.link import LinkSettings, Radio, SchemeName, own_defaults
 from airfusion_perception.fusion.schemes import find_scheme
 from airfusion_perception.geometry.grid import Range
 from airfusion_perception.model.config import FuseAt, ModelConfig
@@ -114,13 +114,17 @@ class Pipeline(Output):
     @model_validator(mode="before")
     @classmethod
     def _import_schemes(cls, values: Any) -> Any:
-        """A user's own scheme brings `link.` settings, so it is imported before they are read."""
-        if isinstance(values, dict):
-            axes = values.get("sweep")
-            swept = axes.get("scheme", []) if isinstance(axes, dict) else []
-            for name in [values.get("scheme"), *(swept if isinstance(swept, list) else [swept])]:
-                if isinstance(name, str):
-                    find_scheme(name)
+        """A user's scheme brings `link.` settings and defaults, so it is imported before them."""
+        if not isinstance(values, dict):
+            return values
+        axes = values.get("sweep")
+        swept = axes.get("scheme", []) if isinstance(axes, dict) else []
+        for name in swept if isinstance(swept, list) else [swept]:
+            if isinstance(name, str):
+                find_scheme(name)
+        if isinstance(name := values.get("scheme"), str):
+            defaults, link = own_defaults(find_scheme(name)), values.get("link")
+            return values | {"link": defaults | link} if isinstance(link, dict) else values
         return values
 
     def point(self) -> OperatingPoint:

@@ -1,6 +1,7 @@
 """The link as the commands show it: warnings, reports, plug-ins and resumed runs."""
 
 import ast
+import csv
 import json
 
 import pytest
@@ -78,6 +79,31 @@ def test_a_scheme_from_outside_is_one_file_with_its_own_settings(split, evaluate
     assert evaluate(split, "frames=1", *plugin, "link.deadline_ms=0.1")["total_ms"] == 0.1
     assert "link.helpers=0" in refusal("eval", *plugin, "link.helpers=0")
     assert "subclass of Scheme" in refusal("eval", "scheme=pathlib.Path")
+
+
+class Choosy(BUILT_IN["digital_sparse"]):
+    threshold: float = 0.9
+
+
+def test_a_scheme_from_outside_keeps_its_own_defaults(split, evaluate, data, tmp_path):
+    name = f"{__name__}.Choosy"
+    own, told, usual = (
+        evaluate(split, "frames=1", *words.split())["voxels_sent"]
+        for words in (
+            f"scheme={name}",
+            f"scheme={name} link.threshold=0.3",
+            "scheme=digital_sparse",
+        )
+    )
+    assert own < told == usual
+    swept = (
+        f"scheme={name}",
+        f"sweep.scheme=[digital_sparse,{name}]",
+        f"output_dir={tmp_path}/swept",
+    )
+    assert main(["sweep", *data, *swept]) == 0
+    with (tmp_path / "swept/results.csv").open() as table:
+        assert [float(row["voxels_sent"]) for row in csv.DictReader(table)] == [usual, own]
 
 
 def test_no_code_compares_with_a_schemes_name():
