@@ -1,7 +1,7 @@
 """Operating points, and one frame under all of them. The frame is read and encoded once."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -127,22 +127,22 @@ class Evaluator:
     @torch.inference_mode()
     def run(self, loaded: LoadedFrame, points: Sequence[OperatingPoint]) -> Iterator[FrameResult]:
         """The frame's result at each point, in their order."""
-        # A sparse model's products are too small to share. Idle threads would only spin, and take
-        # the cores from those that load.
-        threads = one_thread if self.model.config.sparse else nullcontext
-        with threads():
+        with self._threads():
             sensed = {view: self._sense(*read, view[0]) for view, read in loaded.views.items()}
         without_radio: dict[object, FrameResult] = {}  # the same at every power and seed
         for point in points:
             scheme = point.radio.protocol
             same = point.view, point.max_agents, point.truth_agents, point.correct, scheme
-            result = without_radio.get(same) if scheme.family == "no radio" else None
-            if result is None:
-                with threads():
-                    result = self._run_point(sensed[point.view], point)
+            with self._threads():
+                result = without_radio.get(same) or self._run_point(sensed[point.view], point)
             if scheme.family == "no radio":
                 without_radio[same] = result
             yield result
+
+    def _threads(self) -> AbstractContextManager[None]:
+        # A sparse model's products are too small to share. Idle threads would only spin, and take
+        # the cores from those that load.
+        return one_thread() if self.model.config.sparse else nullcontext()
 
     def _sense(self, frame: Frame, pillars: Pillars, errors: HelperErrors) -> QueryPhase:
         settings = self.dataset.settings
