@@ -1,7 +1,8 @@
 """The main process's time outside the network, in a training step of whole frames.
 
-A GPU waits for that time. It is all CPU time of the main process, less the network's forward and
-backward passes, the losses and the optimiser. One worker loads the frames.
+A GPU waits for that time. It is all time of the main process, less the network's forward and
+backward passes, the losses and the optimiser. It is given as CPU time, and on the clock, which
+also counts the wait for the workers.
 
 Run: python -m benchmarks.training_step OTHER_CHECKOUT
 """
@@ -16,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 STEPS, WARM_UP, FRAMES_A_STEP = 20, 3, 2
 # The narrow backbone saves time on a CPU, and leaves the link and the targets as they are.
@@ -25,8 +27,8 @@ MODELS = {
 }
 
 
-def measure(words: list[str]) -> float:
-    """The mean ms for a frame, with whichever `airfusion_perception` is on the path."""
+def measure(words: list[str]) -> NDArray:
+    """A frame's mean ms of CPU and on the clock, with the package that is on the path."""
     import torch
 
     from airfusion_perception.cli.main import main
@@ -34,15 +36,18 @@ def measure(words: list[str]) -> float:
     from airfusion_perception.training import loop
     from airfusion_perception.training.optimiser import Optimiser
 
-    in_network, marks = [0.0], []
+    in_network, marks = np.zeros(2), []
+
+    def now() -> NDArray:
+        return np.array([time.process_time(), time.perf_counter()])
 
     def timed(function: Callable[..., Any], ends_step: bool) -> Callable[..., Any]:
         def call(*arguments: Any, **keywords: Any) -> Any:
-            started = time.process_time()
+            started = now()
             result = function(*arguments, **keywords)
-            in_network[0] += time.process_time() - started
+            in_network[:] += now() - started
             if ends_step:
-                marks.append(time.process_time() - in_network[0])
+                marks.append(now() - in_network)
             return result
 
         return call
@@ -60,26 +65,28 @@ def measure(words: list[str]) -> float:
     with tempfile.TemporaryDirectory() as folder:
         settings = (
             f"dataset.simulation.scenes=20 train.steps={WARM_UP + STEPS} train.crop_m=null "
-            f"train.batch_size={FRAMES_A_STEP} train.crops_per_frame=1 train.workers=1 "
-            f"validation.frames=1 output_dir={folder}"
+            f"train.batch_size={FRAMES_A_STEP} train.crops_per_frame=1 "
+            f"train.workers={FRAMES_A_STEP} validation.frames=1 output_dir={folder}"
         )
         assert main(["train", *settings.split(), *words]) == 0
-    return 1e3 * np.diff(marks[WARM_UP - 1 :]).mean() / FRAMES_A_STEP
+    return 1e3 * np.diff(marks[WARM_UP - 1 :], axis=0).mean(axis=0) / FRAMES_A_STEP
 
 
-def in_checkout(checkout: Path, words: str) -> float:
+def in_checkout(checkout: Path, words: str) -> NDArray:
     command = [sys.executable, __file__, "--measure", *words.split()]
     environment = os.environ | {"PYTHONPATH": str(checkout.absolute()), "OMP_NUM_THREADS": "1"}
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
-    return float(done.stdout.splitlines()[-1])
+    return np.array(done.stdout.splitlines()[-1].split(), float)
 
 
 if __name__ == "__main__":
     if sys.argv[1] == "--measure":
-        print(measure(sys.argv[2:]))
+        print(*measure(sys.argv[2:]))
     else:
         for name, words in MODELS.items():
             ours, other = (
                 in_checkout(c, words) for c in (Path(__file__).parents[1], Path(sys.argv[1]))
             )
-            print(f"{name:<32}{ours:6.1f} ms a frame, and {other:6.1f} there: {ours / other:.2f}")
+            for kind, here, there in zip(("CPU", "clock"), ours, other, strict=True):
+                times = f"{here:6.1f} ms a frame, and {there:6.1f} there"
+                print(f"{name:<32}{kind:<6}{times}: {here / there:.2f}")

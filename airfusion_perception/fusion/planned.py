@@ -1,8 +1,8 @@
-"""AirComp in two parts, for training: a loader plans each frame, and one pass adds a batch up.
+"""AirComp in two parts, for training: each frame is planned, and one pass adds a batch up.
 
-If helpers send every voxel, the lists, the grant and the pilots do not depend on the features.
-Neither does the pairing, once it takes all senders to be equally loud. That is the one difference
-from `AirComp.exchange`: each block's SNR still follows from the features' real power.
+Given the voxels' places and priorities, the lists, the grant and the pilots do not depend on the
+features. Neither does the pairing, once it takes all senders to be equally loud. That is the one
+difference from `AirComp.exchange`: each block's SNR still follows from the features' real power.
 """
 
 from collections.abc import Sequence
@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 from airfusion_perception.common.seeds import Seed
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.allocation import allocate, expected_snr
+from airfusion_perception.fusion.link import Radio
 from airfusion_perception.fusion.medium import Medium, residual_gains
-from airfusion_perception.fusion.pooling import Pooling
+from airfusion_perception.fusion.pooling import Pooling, PoolingName
 from airfusion_perception.fusion.received import ReceivedFeatures
 from airfusion_perception.fusion.scheme import Scheme
 from airfusion_perception.fusion.schemes.airfusion import Greedy, Optimal, Refined, Vanilla
@@ -38,35 +39,45 @@ class PlannedSum:
     cell: NDArray  # [V]
     block: NDArray  # [V]
     error: NDArray  # [V], the power of the error that the ego expects of the residuals
-    pooling: Pooling
     agents: int  # the ego and the helpers that it did not refuse
+    pooling: Pooling
     iq: bool
     nominal: bool  # whether senders take their symbols to have unit power
 
 
-def plan_sum(scheme: Scheme, agents: Agents, medium: Medium) -> PlannedSum | None:
-    """The plan for voxels with no scores. Of their values, only the width is read.
+def can_plan(radio: Radio, pooling: PoolingName, scored: bool) -> bool:
+    """Whether a link can do without the features, for a model that has this `pooling`."""
+    scheme, channel, limits = radio.protocol, radio.channel, radio.medium_settings(scored)
+    return (
+        isinstance(scheme, _PLANNED_SCHEMES)
+        and type(scheme) in _PLANNED_SCHEMES
+        and (scheme.pooling or pooling) in ("mean", "count_mean")
+        and scheme.power_control != "peak"
+        and scheme.snr_aware
+        # Under a limit, the strongest features go first where there are no scores.
+        and (scored or (limits.deadline_ms, limits.airtime_budget_ms) == (None, None))
+        and not (channel.slots or channel.frequency_offset_hz or channel.peak_limit_db is not None)
+    )
 
-    Returns None where the link needs the features themselves, and `medium` is then spent.
+
+def plan_sum(scheme: Scheme, agents: Agents, medium: Medium) -> PlannedSum | None:
+    """The plan of a link that `can_plan`. Of the voxels' values, only the width is read.
+
+    Returns None if a dead subcarrier silences a block, which `add_planned` cannot follow.
     """
-    if not isinstance(scheme, _PLANNED_SCHEMES) or type(scheme) not in _PLANNED_SCHEMES:
-        return None
-    pooling, channel, limits = scheme.exact_pooling(agents), medium.channel, medium.settings
-    if (
-        pooling.name not in ("mean", "count_mean")
-        or scheme.power_control == "peak"
-        or not scheme.snr_aware
-        or (limits.deadline_ms, limits.airtime_budget_ms) != (None, None)
-        or (channel.slots or channel.frequency_offset_hz or channel.peak_limit_db is not None)
-        or not (schedule := scheme.make_schedule(scheme.offer(agents), agents, medium))
-    ):
-        return None
+    assert isinstance(scheme, _PLANNED_SCHEMES)
+    alike = scheme.exact_pooling(agents), scheme.iq, scheme.power_control == "nominal"
+    if not (schedule := scheme.make_schedule(scheme.offer(agents), agents, medium)):
+        kinds = int, int, np.float32, np.complex64, int, int, float
+        row, voxel, load, residual, cell, block, error = (np.zeros(0, kind) for kind in kinds)
+        count = 1 + len(agents.helpers)
+        return PlannedSum(row, voxel, load, residual, cell, block, error, count, *alike)
     grant = allocate(schedule, None, medium, scheme.pair, "nominal")
+    if not grant.snr.all():
+        return None
     agent, voxel = np.nonzero(grant.sparsity)
     costs = medium.helper_costs(grant.interval, grant.combiner)
     cost = costs[grant.block[voxel], agent, grant.subcarrier[voxel]]
-    if not grant.snr.all():  # a dead subcarrier
-        return None
     voxels, sent = agents.voxels, schedule.sent
     noiseless = replace(grant, snr=np.full(len(grant.snr), np.inf))
     with np.errstate(divide="ignore"):
@@ -79,10 +90,8 @@ def plan_sum(scheme: Scheme, agents: Agents, medium: Medium) -> PlannedSum | Non
         schedule.cell,
         grant.block,
         error,
-        pooling,
         1 + len(set(agents.helpers) - set(schedule.refused)),
-        scheme.iq,
-        scheme.power_control == "nominal",
+        *alike,
     )
 
 
@@ -95,7 +104,7 @@ def add_planned(
     """
     iq, first, agents = plans[0].iq, frames[0], max(frame.agents for frame in frames)
     sizes = [len(plan.cell) for plan in plans]
-    blocks = [plan.block.max() + 1 for plan in plans]
+    blocks = [plan.block.max(initial=-1) + 1 for plan in plans]
     voxel = _joined([plan.voxel for plan in plans], sizes)
     block = _joined([plan.block for plan in plans], blocks)
     pairs = list(zip(plans, frames, strict=True))
@@ -114,7 +123,7 @@ def add_planned(
         load /= rows.shape[1]
     loads = load.new_zeros(sum(blocks) * agents).index_add_(0, first.on_device(sender), load)
     # Lemma 1: the heaviest load sets a block's SNR. A real symbol meets half of the noise.
-    noise_power = loads.view(-1, agents).amax(dim=1) / (1 if iq else 2)
+    noise_power = loads.view(sum(blocks), agents).amax(dim=1) / (1 if iq else 2)
 
     if iq:
         turned = torch.view_as_complex(rows.unflatten(1, (-1, 2))) * residual[:, None]

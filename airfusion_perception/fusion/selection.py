@@ -39,11 +39,3 @@ def best_that_fit(voxels: Voxels, fits: Callable[[int, NDArray], bool]) -> Voxel
     for k, queue in queues(voxels.agent, merit(voxels)).items():
         keep[longest_start(queue, lambda rows: fits(k, voxels.cell[rows]))] = True  # noqa: B023
     return voxels.take(keep)
-
-
-def rank_within(group: NDArray, merit: NDArray) -> NDArray:
-    """Each item's rank in its group, from 0 for the highest merit."""
-    order = np.lexsort((-merit, group))
-    rank = np.empty(len(group), int)
-    rank[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
-    return rank

@@ -34,8 +34,8 @@ class FeatureStatistics(nn.Module):
         self.register_buffer("ranges", torch.tensor([[-3.0, 3.0]] * _MAX_BITS))
 
     def on_host(self) -> "FeatureStatistics":
-        """A copy on the CPU."""
-        return copy.deepcopy(self).cpu()
+        """These statistics on the CPU: a copy, unless they are there."""
+        return self if self.moments.is_cpu else copy.deepcopy(self).cpu()
 
     def mu_sigma(self, transform: str) -> tuple[torch.Tensor, torch.Tensor]:
         mu, sigma = self.moments[TRANSFORMS.index(transform)].clone()

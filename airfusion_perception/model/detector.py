@@ -5,14 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import nn
 
 from airfusion_perception.data.pillars import Pillars
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.pooling import PoolingName
 from airfusion_perception.fusion.received import ReceivedFeatures
-from airfusion_perception.fusion.selection import rank_within
 from airfusion_perception.fusion.statistics import FeatureStatistics
 from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.geometry.detections import Detections
@@ -20,8 +18,8 @@ from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.overlap import suppress
 from airfusion_perception.model.backbone import Backbone, fold_batch_norms, make_neck
 from airfusion_perception.model.config import ModelConfig
+from airfusion_perception.model.crowding import priorities
 from airfusion_perception.model.encoders import (
-    PATCH,
     PLAUSIBLE,
     AbsoluteEncoder,
     CodeEncoder,
@@ -139,15 +137,15 @@ class Detector(nn.Module):
 
     def voxels(self, pillars: Pillars, encoded: Encoded | None = None) -> Voxels:
         """What the agents of one frame could send. `encoded` spares it `encode(pillars)`."""
-        values, guesses = encoded or self.encode(pillars)
+        values, logits, _ = encoded or self.encode(pillars)
         if self.config.fuse_at == "features":
             return self._map_cells(pillars, values)
         voxels = Voxels(len(pillars.origins), pillars.agent, pillars.cell, values)
-        if guesses is None:
+        if logits is None:
             return voxels
-        score = guesses[:, -1].detach().sigmoid().cpu().numpy()
+        score = logits[:, -1].detach().sigmoid().cpu().numpy()
         return replace(
-            voxels, score=score, priority=_priority(pillars, score, self.config.crowding)
+            voxels, score=score, priority=priorities(pillars, score, self.config.crowding)
         )
 
     def _map_cells(self, pillars: Pillars, values: torch.Tensor) -> Voxels:
@@ -247,11 +245,3 @@ class Detector(nn.Module):
                 found.boxes[:NMS_CANDIDATES], found.scores[:NMS_CANDIDATES], self.config.nms_iou
             )
         )
-
-
-def _priority(pillars: Pillars, score: NDArray, crowding: float) -> NDArray:
-    """The first voxels of a far car are worth more than the last of a near one."""
-    grid = pillars.grid
-    row, column = np.divmod(pillars.cell, grid.width)
-    patch = (pillars.agent * grid.height + row // PATCH) * grid.width + column // PATCH
-    return score * crowding ** rank_within(patch, score)

@@ -1,7 +1,6 @@
-"""The encoders. Each maps pillars to features [N, L] and, if it selects, to guesses [N, G].
+"""The encoders. Each maps N pillars to features and, if it selects, to scores."""
 
-The last guess is the logit of a voxel being on a vehicle. Any before it serve training alone.
-"""
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -22,10 +21,15 @@ from airfusion_perception.model.pillar_net import (
 from airfusion_perception.model.rows import RowLinear
 from airfusion_perception.model.sparse import Sites, SparseBackbone
 
-Encoded = tuple[torch.Tensor, torch.Tensor | None]
 PATCH = 4  # pillars to the side of a cell of the context map
 _HIDDEN = 48
 PLAUSIBLE = 0.1  # a sparse model spends no more time on a voxel with a lower score
+
+
+class Encoded(NamedTuple):
+    values: torch.Tensor  # [N, L]
+    logits: torch.Tensor | None = None  # [N, passes], of being on a vehicle; the last pass decides
+    boxes: torch.Tensor | None = None  # [N, code], that vehicle's box, which serves training alone
 
 
 class CodeEncoder(nn.Module):
@@ -63,7 +67,7 @@ class CodeEncoder(nn.Module):
         around = context.permute(0, 2, 3, 1).flatten(0, 2).gather(0, patch[:, None].expand_as(rows))
 
         out = self.out(self.mix(torch.cat([own, around], dim=1)).relu()).float()
-        return _unit_power(out[:, :-1]), out[:, -1:]
+        return Encoded(_unit_power(out[:, :-1]), out[:, -1:])
 
 
 class SparseCodeEncoder(nn.Module):
@@ -73,8 +77,8 @@ class SparseCodeEncoder(nn.Module):
     each other across a vehicle's length. So one voxel's code can speak of the whole vehicle, and
     a helper with little time sends few.
 
-    Its guesses are that vehicle's box in the code of `DenseHead`, and the logits of both passes.
-    The box is not sent. It gives the close look a loss that does not pass through the link.
+    Each also guesses that vehicle's box, in the code of `DenseHead`. The box is not sent. It gives
+    the close look a loss that does not pass through the link.
     """
 
     def __init__(self, features: int) -> None:
@@ -115,7 +119,8 @@ class SparseCodeEncoder(nn.Module):
         boxes = first.new_zeros(len(first), BOX_CODE).index_copy_(
             0, kept, self.guess(hidden).float()
         )
-        return _unit_power(out[:, :-1]), torch.cat([boxes, first[:, -1:], out[:, -1:]], dim=1)
+        logits = torch.stack([first[:, -1], out[:, -1]], dim=1)
+        return Encoded(_unit_power(out[:, :-1]), logits, boxes)
 
 
 def _unit_power(code: torch.Tensor) -> torch.Tensor:
@@ -131,7 +136,7 @@ class WideEncoder(nn.Module):
         self.widen = RowLinear(RelativePillarNet.width, features)
 
     def forward(self, pillars: PillarTensors, grid: Grid) -> Encoded:
-        return self.widen(self.points(pillars, grid.voxel_m)).relu().float(), None
+        return Encoded(self.widen(self.points(pillars, grid.voxel_m)).relu().float())
 
 
 class VoxelNetEncoder(nn.Module):
@@ -154,7 +159,7 @@ class VoxelNetEncoder(nn.Module):
         for layer in self.layers:
             rows = layer(rows).relu()
             rows = torch.cat([rows, pillar_max(rows, pillars).index_select(0, pillars.pillar)], 1)
-        return pillar_max(self.out(rows), pillars).relu().float(), None
+        return Encoded(pillar_max(self.out(rows), pillars).relu().float())
 
 
 class AbsoluteEncoder(nn.Module):
@@ -179,7 +184,7 @@ class AbsoluteEncoder(nn.Module):
             padding = self.norm.bias - mean * scale  # what the norm makes of a row of zeros
             top = pillar_max(F.linear(inputs, self.linear.weight * scale[:, None]), pillars)
         padded = (pillars.count < self.max_points)[:, None]
-        return (torch.where(padded, top.relu(), top) + padding).relu(), None
+        return Encoded((torch.where(padded, top.relu(), top) + padding).relu())
 
     def _moments(self, inputs: torch.Tensor, slots: int) -> tuple[torch.Tensor, torch.Tensor]:
         """The norm's mean and variance. In training, those of all `slots`, the padded ones too."""

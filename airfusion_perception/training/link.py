@@ -3,27 +3,35 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 
-from airfusion_perception.fusion.planned import add_planned
+from airfusion_perception.fusion.planned import add_planned, can_plan
 from airfusion_perception.fusion.received import ReceivedFeatures
+from airfusion_perception.fusion.scheme import SelectingScheme
 from airfusion_perception.fusion.statistics import FeatureStatistics
 from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.model.detector import Detector
+from airfusion_perception.training.planning import Offer, Planner
 from airfusion_perception.training.samples import Sample
 
 
 def through_link(
-    model: Detector, batch: Sequence[Sample], frames: Sequence[Voxels]
+    model: Detector, batch: Sequence[Sample], frames: Sequence[Voxels], planner: Planner | None
 ) -> list[ReceivedFeatures]:
     """What the ego of each sample has, if its agents have the voxels in `frames`.
 
-    Samples that a loader has planned are added up on the device, all at once. The other radios
-    have to see features while they plan, so those samples go to the host together, and back.
-    A map after the backbone is too large for that, and stays where it is.
+    Planned samples are added up on the device, all at once. Their plans come from a loader, or
+    from the `planner` if they had to wait for scores. The other radios have to see features, so
+    those samples go to the host together, and back. A map after the backbone is too large for
+    that, and stays where it is.
     """
+    found = dict(enumerate(sample.plan for sample in batch))
+    if planner and model.scores_voxels:
+        due = [i for i in found if can_plan(batch[i].radio, model.pooling, scored=True)]
+        found |= zip(due, planner([_offer(model, batch[i], frames[i]) for i in due]), strict=True)
     received: dict[int, ReceivedFeatures] = {}
-    if plans := {i: sample.plan for i, sample in enumerate(batch) if sample.plan}:
+    if plans := {i: plan for i, plan in found.items() if plan}:
         planned = [frames[i] for i in plans]
         sums = add_planned(list(plans.values()), planned, model.statistics, batch[0].seed)
         received |= zip(plans, sums, strict=True)
@@ -44,6 +52,15 @@ def through_link(
         received.get(i) or _exchange(model, batch[i], frames[i], model.statistics)
         for i in range(len(batch))
     ]
+
+
+def _offer(model: Detector, sample: Sample, voxels: Voxels) -> Offer:
+    scheme = sample.radio.protocol
+    assert isinstance(scheme, SelectingScheme) and voxels.priority is not None
+    row = np.flatnonzero(scheme.worth_sending(voxels))
+    shape = voxels.agents, voxels.values.shape[1], sample.pillars.grid.cells
+    offered = row, voxels.agent[row], voxels.cell[row], voxels.priority[row]
+    return Offer(sample.radio, sample.site, sample.seed, model.pooling, *shape, *offered)
 
 
 def _exchange(

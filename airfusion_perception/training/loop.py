@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 from torch.utils.tensorboard import SummaryWriter
@@ -18,6 +17,7 @@ from airfusion_perception.model.checkpoint import load_checkpoint, save_checkpoi
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.training.objective import Objective
 from airfusion_perception.training.optimiser import Optimiser
+from airfusion_perception.training.planning import planner
 from airfusion_perception.training.samples import Batches
 
 STATE, LAST, BEST = "state.safetensors", "last.safetensors", "best.safetensors"
@@ -28,7 +28,21 @@ def train(
     model: Detector, batches: Batches, validate: Callable[[Detector], float | None], folder: Path
 ) -> float | None:
     """Train, or go on from the state in `folder`. Returns the best validation AP."""
-    settings, ranks = batches.settings, batches.ranks
+    settings = batches.settings
+    # A process that is forked after CUDA or NCCL has started can hang.
+    start_method = "spawn" if settings.workers and model.device.type == "cuda" else None
+    with planner(min(settings.workers, settings.batch_size), start_method) as plan:
+        return _train(Objective(model, settings, plan), batches, validate, folder, start_method)
+
+
+def _train(
+    objective: Objective,
+    batches: Batches,
+    validate: Callable[[Detector], float | None],
+    folder: Path,
+    start_method: str | None,
+) -> float | None:
+    model, settings, ranks = objective.model, batches.settings, batches.ranks
     model.before_link().requires_grad_(not settings.freeze_encoder)
     optimiser = Optimiser(model, settings)
     start, best = 0, None
@@ -39,19 +53,15 @@ def train(
         start, best = notes["step"], notes["best_ap"]
     elif not settings.freeze_encoder:
         _calibrate(model, batches)
-    objective: nn.Module = Objective(model, settings)
-    if ranks.count > 1:
-        objective = DistributedDataParallel(objective)
+    losses_of = DistributedDataParallel(objective) if ranks.count > 1 else objective
     steps = range(start, settings.steps)
-    # A process that is forked after CUDA or NCCL has started can hang.
-    fresh_workers = settings.workers and model.device.type == "cuda"
     loader = DataLoader(
         batches,
         None,
         sampler=steps,
         num_workers=settings.workers,
         collate_fn=list,
-        multiprocessing_context="spawn" if fresh_workers else None,
+        multiprocessing_context=start_method,
     )
     curves = (
         SummaryWriter(str(folder / "tensorboard"), purge_step=start + 1) if ranks.leads else None
@@ -64,7 +74,7 @@ def train(
         model.train().before_link().train(not settings.freeze_encoder)
         for norm in model.norms() if settings.freeze_norms else ():
             norm.eval()
-        losses = objective(batch)
+        losses = losses_of(batch)
         loss = torch.stack(list(losses.values())).sum()
         loss.backward()
         # The gradients are averaged over the ranks by now, so all ranks stop together.

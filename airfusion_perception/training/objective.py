@@ -7,7 +7,8 @@ from torch import nn
 
 from airfusion_perception.data.pillars import join_pillars
 from airfusion_perception.model.detector import Detector
-from airfusion_perception.model.heads import BOX_CODE, AnchorHead
+from airfusion_perception.model.encoders import Encoded
+from airfusion_perception.model.heads import AnchorHead
 from airfusion_perception.training.link import through_link
 from airfusion_perception.training.losses import (
     Losses,
@@ -15,6 +16,7 @@ from airfusion_perception.training.losses import (
     guess_loss,
     selection_loss,
 )
+from airfusion_perception.training.planning import Planner, plan_here
 from airfusion_perception.training.samples import Sample
 from airfusion_perception.training.settings import TrainSettings
 
@@ -22,23 +24,25 @@ from airfusion_perception.training.settings import TrainSettings
 class Objective(nn.Module):
     """All of a step's forward pass in one module, as DDP needs."""
 
-    def __init__(self, model: Detector, settings: TrainSettings) -> None:
+    def __init__(
+        self, model: Detector, settings: TrainSettings, planner: Planner = plan_here
+    ) -> None:
         super().__init__()
-        self.model = model
+        self.model, self._planner = model, planner if settings.plan_ahead else None
         # A vehicle of which nothing reached the ego could only teach it to guess.
         self._only_known = settings.targets == "delivered" and model.config.fuse_at == "pillars"
 
     def forward(self, batch: list[Sample]) -> Losses:
         model, sparse = self.model, self.model.config.sparse
-        values, guesses = model.encode(join_pillars([sample.pillars for sample in batch]))
+        values, logits, boxes = model.encode(join_pillars([sample.pillars for sample in batch]))
         sizes = [len(sample.pillars.cell) for sample in batch]
-        on_host = None if guesses is None else guesses[:, -1:].detach().cpu().split(sizes)
+        on_host = None if logits is None else logits.detach().cpu().split(sizes)
         frames = [
-            model.voxels(sample.pillars, (own, on_host[i] if on_host else None))
+            model.voxels(sample.pillars, Encoded(own, on_host[i] if on_host else None))
             for i, (sample, own) in enumerate(zip(batch, values.split(sizes), strict=True))
         ]
-        rows, targets = [], []
-        for sample, received in zip(batch, through_link(model, batch, frames), strict=True):
+        rows, targets, arrived = [], [], through_link(model, batch, frames, self._planner)
+        for sample, received in zip(batch, arrived, strict=True):
             rows.append(model.receive(received))
             wanted = sample.targets
             if sparse:
@@ -48,12 +52,11 @@ class Objective(nn.Module):
             targets.append(wanted)
         proposals = model.propose(rows, batch[0].pillars.grid)
         losses = detection_losses(proposals, targets, isinstance(model.head, AnchorHead))
-        if guesses is not None:
+        if logits is not None:
             weights = np.concatenate([sample.vehicle_weights(sparse) for sample in batch])
-            on_vehicle = torch.as_tensor(weights).to(guesses)
-            losses["selection"] = selection_loss(guesses[:, -2:], on_vehicle)
-            if sparse:
-                losses["guess"] = _guess_loss(batch, guesses[:, :BOX_CODE], weights)
+            losses["selection"] = selection_loss(logits, torch.as_tensor(weights).to(logits))
+            if boxes is not None:
+                losses["guess"] = _guess_loss(batch, boxes, weights)
         return losses
 
 

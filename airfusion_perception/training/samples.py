@@ -14,18 +14,17 @@ from airfusion_perception.common.seeds import Seed, seed_of
 from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.frames import Frame
 from airfusion_perception.data.index import FrameKey
-from airfusion_perception.data.pillars import Pillars, make_pillars
-from airfusion_perception.fusion.agents import Agents
+from airfusion_perception.data.pillars import Pillars, Voxeliser, make_pillars, voxelise
 from airfusion_perception.fusion.link import Radio
-from airfusion_perception.fusion.planned import PlannedSum, plan_sum
-from airfusion_perception.fusion.statistics import FeatureStatistics
-from airfusion_perception.fusion.voxels import Voxels
+from airfusion_perception.fusion.planned import PlannedSum, can_plan
 from airfusion_perception.geometry.boxes import box_coordinates
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.poses import pose_matrix
 from airfusion_perception.model.config import ModelConfig
 from airfusion_perception.model.heads import DenseHead, make_head
 from airfusion_perception.radio.channel import Site
+from airfusion_perception.training.distortion import Distortion
+from airfusion_perception.training.planning import Offer
 from airfusion_perception.training.settings import TrainSettings
 from airfusion_perception.training.targets import Targets, make_targets, make_votes
 
@@ -108,7 +107,10 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         grid, boxes = self.grid, frame.vehicles(view)[1]
         if settings.crop_m and not self._moves_crops:
             grid = self._draw_part(rng, boxes, settings.crop_m)
-        pillars = make_pillars(agents, grid, self.model.max_points, merged=settings.merge_clouds)
+        voxeliser = self._draw_voxeliser(seed.rng("distortion"))
+        pillars = make_pillars(
+            agents, grid, self.model.max_points, voxeliser, settings.merge_clouds
+        )
         on_vehicle, boxes = label_pillars(pillars, boxes, grid)
         site = Site(frame.positions(), vehicles)
         targets, plan = self._targets(pillars, boxes), self._plan(pillars, radio, site, seed)
@@ -123,15 +125,13 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         return make_targets(head, self.grid, boxes).within(head, self.grid, pillars.grid)
 
     def _plan(self, pillars: Pillars, radio: Radio, site: Site, seed: Seed) -> PlannedSum | None:
-        if self.model.scores_voxels or not self.settings.plan_ahead:
+        model = self.model
+        ahead = self.settings.plan_ahead and not model.scores_voxels
+        if not (ahead and can_plan(radio, model.pooling, scored=False)):
             return None
-        unknown = torch.zeros(1).expand(len(pillars.cell), self.model.features)
-        voxels = Voxels(len(pillars.origins), pillars.agent, pillars.cell, unknown)
-        helpers = tuple(range(1, voxels.agents))
-        agents = Agents(
-            voxels, helpers, pillars.grid.cells, self.model.pooling, FeatureStatistics()
-        )
-        return plan_sum(radio.protocol, agents, radio.medium(site, seed, scored=False))
+        voxels = np.arange(len(pillars.cell)), pillars.agent, pillars.cell
+        shape = len(pillars.origins), model.features, pillars.grid.cells
+        return Offer(radio, site, seed, model.pooling, *shape, *voxels).plan()
 
     def _read(self, position: int, seed: Seed, errors: HelperErrors | None) -> Frame:
         """The frame at `position` of the shuffled epochs, or the next one whose ego is readable."""
@@ -168,6 +168,10 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
             link=radio.link.replace(**link),
             channel=radio.channel if impaired else radio.channel.ideal(),
         )
+
+    def _draw_voxeliser(self, rng: np.random.Generator) -> Voxeliser:
+        distorted = rng.random() < self.settings.distorted_share
+        return Distortion.draw(rng).voxelise if distorted else voxelise
 
     def _draw_part(self, rng: np.random.Generator, vehicles: NDArray, crop_m: float) -> Grid:
         """A crop of the model's grid, placed so that every stride falls as on the whole."""

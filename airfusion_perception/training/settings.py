@@ -20,12 +20,13 @@ class TrainSettings(Settings):
     background_share: float = Field(default=0.1, ge=0, le=1)  # crops that are not put on a vehicle
     targets: Literal["sensed", "delivered"] = "sensed"
     augment: bool = True
+    distorted_share: float = Field(default=0.0, ge=0, le=1)  # samples with bent and thinned clouds
     learning_rate: float = Field(default=4e-3, gt=0)
     weight_decay: float = Field(default=0.05, ge=0, le=1)
     freeze_encoder: bool = False  # all that runs before the link
     freeze_norms: bool = False  # the batch norms keep the statistics that they have
     merge_clouds: bool = False  # early fusion: one cloud and no link
-    plan_ahead: bool = True  # loaders plan the link, where it needs no scores
+    plan_ahead: bool = True  # the link is planned without the features, where it can be
 
     power_dbm: tuple[Decibels, Decibels] = (-28.0, 20.0)
     deadline_ms: tuple[PositiveFloat, PositiveFloat] | None = None  # of a sample, uniform in log

@@ -6,7 +6,7 @@ import torch
 
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.fusion.agents import Agents
-from airfusion_perception.fusion.planned import add_planned, plan_sum
+from airfusion_perception.fusion.planned import add_planned, can_plan, plan_sum
 from airfusion_perception.fusion.statistics import FeatureStatistics
 from airfusion_perception.radio.flat import Rician
 from tests.support import FAST, PAPER_LINK, make_medium, make_radio, make_voxels
@@ -15,14 +15,14 @@ STATISTICS = FeatureStatistics()
 STATISTICS.moments[0] = torch.tensor([0.3, 0.7])
 
 
-def agents_of(voxels, pooling="count_mean"):
-    return Agents(voxels, tuple(range(1, voxels.agents)), 1000, pooling, STATISTICS)
+def agents_of(voxels):
+    return Agents(voxels, tuple(range(1, voxels.agents)), 1000, "count_mean", STATISTICS)
 
 
-def plan(voxels, radio, seed=0, pooling="count_mean"):
+def plan(voxels, radio, seed):
     blind = replace(voxels, values=torch.full_like(voxels.values, np.nan))
     medium = make_medium(radio, voxels.agents, seed, scored=False)
-    return plan_sum(radio.protocol, agents_of(blind, pooling), medium)
+    return plan_sum(radio.protocol, agents_of(blind), medium)
 
 
 def both_ways(frames, radio):
@@ -80,8 +80,21 @@ def test_the_noise_follows_the_power_of_the_features_as_in_the_protocol(scheme, 
         assert noise.std() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.parametrize("deadline_ms", [0.01, 0.15, 0.25])
+def test_with_priorities_a_plan_keeps_the_deadline_with_the_voxels_of_the_protocol(deadline_ms):
+    radio = make_radio("refined", 150, link=FAST, deadline_ms=deadline_ms)
+    rng = np.random.default_rng(0)
+    batch = [replace(v, priority=rng.random(len(v.cell))) for v in frames(8)]
+    for voxels, (ours, theirs) in zip(batch, both_ways(batch, radio), strict=True):
+        assert (0 < len(ours.cell) < len(set(voxels.cell[voxels.agent > 0]))) == (deadline_ms > 0.1)
+        assert np.array_equal(ours.cell, theirs.cell) and ours.agents == theirs.agents
+        torch.testing.assert_close(ours.total, theirs.total, atol=1e-4, rtol=0)
+
+
 def test_a_link_that_has_to_see_the_features_gets_no_plan():
-    voxels, radio = frames(8)[0], make_radio("refined", link=FAST)
-    assert plan(voxels, radio) and not plan(voxels, radio, pooling="max")
-    assert not plan(voxels, make_radio("refined", link=FAST, deadline_ms=1))
-    assert not any(plan(voxels, make_radio(name, link=FAST)) for name in ("lattice", "digital"))
+    def planned(scheme="refined", pooling="count_mean", scored=False, **link):
+        return can_plan(make_radio(scheme, link=FAST, **link), pooling, scored)
+
+    assert planned() and not planned(pooling="max")
+    assert planned(deadline_ms=1, scored=True) and not planned(deadline_ms=1)
+    assert not planned("lattice") and not planned("digital")

@@ -9,8 +9,11 @@ from airfusion_perception.common.ranks import Ranks
 from airfusion_perception.data.dataset import Dataset
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.resources import open_checkpoint
 from airfusion_perception.runs.schema import Train
+from airfusion_perception.training.link import through_link
 from airfusion_perception.training.objective import Objective
+from airfusion_perception.training.planning import planner
 from airfusion_perception.training.samples import Batches
 
 WAITS = {"cpu", "item", "tolist", "__bool__", "__float__", "__int__", "nonzero", "unique"}
@@ -53,7 +56,8 @@ def test_the_copies_from_the_device_to_the_host_do_not_grow_with_the_batch(split
     model, batches = prepare(split, *words.split(), *shares, "train.crop_m=24")
 
     def move(_module, _inputs, outputs):
-        return tuple(t.as_subclass(OnDevice) if torch.is_tensor(t) else t for t in outputs)
+        moved = (t.as_subclass(OnDevice) if torch.is_tensor(t) else t for t in outputs)
+        return getattr(outputs, "_make", tuple)(moved)
 
     for layers in (model.encoder, model.receiver):
         layers.register_forward_hook(move)
@@ -67,6 +71,25 @@ def test_the_copies_from_the_device_to_the_host_do_not_grow_with_the_batch(split
         copies.append(OnDevice.copies)
         assert all(p.grad.any() for p in model.encoder.parameters())
     assert 0 < copies[0] == copies[1] <= 4
+
+
+@pytest.mark.parametrize("start_method", ["fork", "spawn"])
+def test_planners_bring_the_ego_what_the_protocol_would(split, start_method):
+    quiet = "train.power_dbm=[150,150]", "train.deadline_ms=[0.1,0.3]", "train.crop_m=null"
+    _, batches = prepare(split, "model=swift", *quiet)
+    model, batch = open_checkpoint("swift"), [batches.sample(number) for number in range(4)]
+    frames = [model.voxels(sample.pillars) for sample in batch]
+    with planner(1, start_method) as elsewhere:
+        offers = []
+        planned = through_link(
+            model, batch, frames, lambda due: offers.extend(due) or elsewhere(due)
+        )
+    assert offers and all(len(got.cell) for got in planned[:1])
+    for ours, theirs in zip(planned, through_link(model, batch, frames, None), strict=True):
+        assert np.array_equal(ours.cell, theirs.cell) and torch.equal(
+            ours.own.values, theirs.own.values
+        )
+        torch.testing.assert_close(ours.total, theirs.total, atol=1e-3, rtol=0)
 
 
 def test_samples_draw_their_deadline_and_their_scheme(split):
