@@ -12,7 +12,8 @@ from pydantic import Field
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.allocation import PowerControl, allocate, expected_snr
 from airfusion_perception.fusion.analogue_code import MaximumCode, SumCode, norm_for
-from airfusion_perception.fusion.grant import Blocks, Schedule
+from airfusion_perception.fusion.blocks import Blocks, Cut
+from airfusion_perception.fusion.grant import Schedule
 from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.fusion.packets import send_lists
 from airfusion_perception.fusion.received import ReceivedFeatures
@@ -41,6 +42,7 @@ class AirComp(FeatureScheme):
     searches_for_proof: ClassVar[bool] = False
 
     dealt_blocks: bool = True
+    repeated_blocks: bool = True
     spare_subcarriers: int = Field(default=2, ge=0)
     iq: bool = True
     power_control: PowerControl = "variance"
@@ -57,8 +59,8 @@ class AirComp(FeatureScheme):
         """The bits that the ego broadcasts once in the frame, and for each block's pairing [B]."""
 
     @abstractmethod
-    def grant_bits_per_voxel(self, senders: int) -> float:
-        """About how much of that falls on a voxel, as a helper expects before it sends its list."""
+    def grant_bits_per_voxel(self, senders: int) -> tuple[float, float]:
+        """About how much of each falls on a voxel, as a helper expects before it sends its list."""
 
     def feedback(self, offered: Voxels, medium: Medium) -> Voxels:
         """The rows that the ego learns of. A list ends with the mean power of its features."""
@@ -86,6 +88,9 @@ class AirComp(FeatureScheme):
         """What the ego makes of the sums [V, L] of so many `transmitters` [V], and their SNRs."""
         return summed, feature_snr
 
+    def reads(self, setting: str) -> bool:
+        return super().reads(setting) and (setting != "repeated_blocks" or self.dealt_blocks)
+
     def check(self, channel: Channel, budget_ms: float | None) -> None:
         if self.spare_subcarriers >= channel.subcarriers:
             raise ValueError(
@@ -112,6 +117,7 @@ class AirComp(FeatureScheme):
             block_symbols(offered.values.shape[1], self.iq),
             self.grant_bits_per_voxel,
             reports_loads=self.power_control != "nominal" or not medium.knows_channel,
+            may_repeat=self.dealt_blocks and self.repeated_blocks,
         )
         listed = self.feedback(best_that_fit(offered, timing.has_time_for), medium)
         if not len(listed.cell):
@@ -120,14 +126,15 @@ class AirComp(FeatureScheme):
         admitted = listed.take(~np.isin(listed.agent, refused)) if refused else listed
 
         cell, sparsity = self.transmitters(admitted, agents)
-        blocks = Blocks.cut(sparsity, timing.block_voxels, self.dealt_blocks)
+        how: Cut = "repeated" if timing.repeats else "dealt" if self.dealt_blocks else "raster"
+        blocks = Blocks.cut(sparsity, timing.block_voxels, how)
         interval = timing.schedule(blocks, *self.grant_bits(blocks, cell, medium))
         if not len(interval):
             return None
         sent, in_time = admitted, blocks.block < len(interval)
         if not in_time.all():
             sent = admitted.take(in_time[np.searchsorted(cell, admitted.cell)])
-            cell, blocks = cell[in_time], blocks.take(in_time)
+            cell, blocks = cell[in_time], blocks.first(len(interval))
         return Schedule(sent, cell, blocks, timing.block_voxels, interval, refused)
 
     def _transmit(

@@ -30,8 +30,8 @@ def allocate(
     """The subcarriers and the SNR of each block. Nominal power control needs no `signal`.
 
     The ego pairs by its own estimates. Each sender works its load out from its own, and the
-    heaviest sets the block's SNR (Lemma 1). In slots a report would take too long, so there the
-    ego guesses the loads.
+    heaviest sets the SNR of a run of blocks (Lemma 1). In slots a report would take too long,
+    so there the ego guesses the loads.
     """
 
     def as_sent(level: NDArray, up: bool) -> NDArray:
@@ -51,7 +51,7 @@ def allocate(
         gains = medium.ego_gains(interval)
         weighted = gains / np.sqrt(variance)[:, None]
     subcarrier, proven, solver_ms = blocks.pair(
-        cost * variance[:, None], schedule.block_voxels, pair, weighted
+        cost * variance[:, None], interval, schedule.block_voxels, pair, weighted
     )
     if gains is not None and weighted is not None:
         combiner = blocks.combiners(weighted, subcarrier)
@@ -67,7 +67,9 @@ def allocate(
     else:
         reported = blocks.loads(medium.helper_costs(interval, combiner), subcarrier, energy)
         loads = as_sent(reported, up=True)
-    snr = as_sent(common_snr(medium.power_mw, loads.max(axis=1)), up=False)
+    firsts, run = blocks.runs(interval)
+    heaviest = np.maximum.reduceat(loads.max(axis=1), firsts)[run]
+    snr = as_sent(common_snr(medium.power_mw, heaviest), up=False)
     where = blocks.sparsity, blocks.block, subcarrier, interval
     return Grant(*where, snr, cost, proven, solver_ms, combiner, guessed)
 

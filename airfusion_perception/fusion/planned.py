@@ -38,6 +38,7 @@ class PlannedSum:
     residual: NDArray  # complex [S], the true gain over the one that the sender inverts
     cell: NDArray  # [V]
     block: NDArray  # [V]
+    run: NDArray  # [B], blocks of one run share their SNR
     error: NDArray  # [V], the power of the error that the ego expects of the residuals
     agents: int  # the ego and the helpers that it did not refuse
     pooling: Pooling
@@ -68,10 +69,10 @@ def plan_sum(scheme: Scheme, agents: Agents, medium: Medium) -> PlannedSum | Non
     assert isinstance(scheme, _PLANNED_SCHEMES)
     alike = scheme.exact_pooling(agents), scheme.iq, scheme.power_control == "nominal"
     if not (schedule := scheme.make_schedule(scheme.offer(agents), agents, medium)):
-        kinds = int, int, np.float32, np.complex64, int, int, float
-        row, voxel, load, residual, cell, block, error = (np.zeros(0, kind) for kind in kinds)
+        kinds = int, int, np.float32, np.complex64, int, int, int, float
+        row, voxel, load, residual, cell, block, run, error = (np.zeros(0, k) for k in kinds)
         count = 1 + len(agents.helpers)
-        return PlannedSum(row, voxel, load, residual, cell, block, error, count, *alike)
+        return PlannedSum(row, voxel, load, residual, cell, block, run, error, count, *alike)
     grant = allocate(schedule, None, medium, scheme.pair, "nominal")
     if not grant.snr.all():
         return None
@@ -89,6 +90,7 @@ def plan_sum(scheme: Scheme, agents: Agents, medium: Medium) -> PlannedSum | Non
         residual_gains(medium, grant)[:, 0].astype(np.complex64),
         schedule.cell,
         grant.block,
+        schedule.blocks.runs(grant.interval)[1],
         error,
         1 + len(set(agents.helpers) - set(schedule.refused)),
         *alike,
@@ -104,9 +106,10 @@ def add_planned(
     """
     iq, first, agents = plans[0].iq, frames[0], max(frame.agents for frame in frames)
     sizes = [len(plan.cell) for plan in plans]
-    blocks = [plan.block.max(initial=-1) + 1 for plan in plans]
+    blocks = [len(plan.run) for plan in plans]
     voxel = _joined([plan.voxel for plan in plans], sizes)
     block = _joined([plan.block for plan in plans], blocks)
+    run = _joined([plan.run for plan in plans], blocks)
     pairs = list(zip(plans, frames, strict=True))
     sender = block[voxel] * agents + np.concatenate([f.agent[p.row] for p, f in pairs])
     load, residual = (
@@ -122,8 +125,11 @@ def add_planned(
         load = load * torch.linalg.vector_norm(rows.detach(), dim=1).div(sigma).square_()
         load /= rows.shape[1]
     loads = load.new_zeros(sum(blocks) * agents).index_add_(0, first.on_device(sender), load)
-    # Lemma 1: the heaviest load sets a block's SNR. A real symbol meets half of the noise.
-    noise_power = loads.view(sum(blocks), agents).amax(dim=1) / (1 if iq else 2)
+    # Lemma 1: the heaviest load sets a run's SNR. A real symbol meets half of the noise.
+    heaviest = loads.view(sum(blocks), agents).amax(dim=1) / (1 if iq else 2)
+    noise_power = torch.zeros_like(heaviest).scatter_reduce_(
+        0, first.on_device(run), heaviest, "amax"
+    )
 
     if iq:
         turned = torch.view_as_complex(rows.unflatten(1, (-1, 2))) * residual[:, None]
@@ -133,12 +139,12 @@ def add_planned(
     count = np.bincount(voxel)
     generator = torch.Generator(rows.device).manual_seed(seed.child("noise").integer())
     total = rows.new_empty(len(count), width).normal_(generator=generator)
-    total *= sigma * noise_power.sqrt()[first.on_device(block), None]
+    total *= sigma * noise_power.sqrt()[first.on_device(run[block]), None]
     total += mu * first.on_device(count[:, None])
     total = total.index_add_(0, first.on_device(voxel), arriving)
 
     ends = np.cumsum(sizes)[:-1]
-    noises, counts = np.split(noise_power.cpu().numpy()[block], ends), np.split(count, ends)
+    noises, counts = np.split(noise_power.cpu().numpy()[run[block]], ends), np.split(count, ends)
     received = []
     for (plan, frame), sums, senders, noise in zip(
         pairs, total.split(sizes), counts, noises, strict=True

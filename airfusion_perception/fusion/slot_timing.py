@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.fusion.grant import Blocks
+from airfusion_perception.fusion.blocks import Blocks
 from airfusion_perception.fusion.timing import SENDERS_PER_VOXEL, AirCompTiming
 from airfusion_perception.radio import control
 from airfusion_perception.radio.channel import Channel
@@ -54,6 +54,9 @@ class SlotTiming(AirCompTiming):
             self._medium.reserve_rounds(bits, self.block_symbols, senders, self._round_symbols)
         )
 
+    def _grant_is_dear(self) -> bool:
+        return False  # it takes whole slots, however short it is
+
     @cached_property
     def _round_symbols(self) -> int:
         """The usable symbols of the senders' slots between two slots of the ego's."""
@@ -75,7 +78,7 @@ class SlotTiming(AirCompTiming):
         symbols = blocks * self.block_symbols
         # Every round but the last ends with a symbol of the senders' pilots.
         rounds = max(math.ceil((symbols - 1) / (self._round_symbols - 1)), 1)
-        bits = voxels * self._grant_bits_per_voxel(senders) + blocks * control.LEVEL_BITS
+        bits = voxels * sum(self._grant_bits_per_voxel(senders)) + blocks * control.LEVEL_BITS
         bits += 2 * control.HEADER_BITS + voxels * math.log2(blocks * self.block_voxels / voxels)
         grant = min(bits / rounds / self._downlink[links].min() / SLOT_SYMBOLS, 1e9)
         pilots = 1 / USABLE_SYMBOLS

@@ -1,13 +1,12 @@
 """AirComp against the deadline: what the agents expect to fit, and the blocks that then do."""
 
 import math
-from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.fusion.grant import Blocks
+from airfusion_perception.fusion.blocks import Blocks
 from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.radio import control
 from airfusion_perception.radio.channel import from_db
@@ -16,6 +15,8 @@ _WANTED_PILOT_SNR = from_db(20)  # the inversion error is about one over this
 _MOST_PILOTS = 0.1  # in one direction, as a share of the interval or of the deadline
 SENDERS_PER_VOXEL = 1.15  # how much several helpers expect their lists to overlap
 _MESSAGES_PER_INTERVAL = 3  # the pairing, the loads and the SNRs each end on a whole symbol
+_DEAR = 0.25  # blocks repeat once a run's control takes this share of one block's data
+_RUNS = 1.2  # B repeated blocks make about this many runs, times the root of B
 
 
 class AirCompTiming:
@@ -24,9 +25,14 @@ class AirCompTiming:
     Args:
         senders: all who may send.
         block_voxels, block_symbols: the size of a block in frequency and in time.
-        grant_bits_per_voxel: what the grant is expected to take with so many senders.
+        grant_bits_per_voxel: what the grant is expected to take with so many senders, once in the
+            frame and in the pairings.
         reports_loads: whether senders tell the ego their loads. They need not if the ego knows
             the channel and takes every symbol to have unit power.
+        may_repeat: whether blocks may repeat, where that saves time under a deadline.
+
+    Attributes:
+        repeats: whether they do. All agents can tell from the mean gains.
     """
 
     def __init__(
@@ -35,8 +41,9 @@ class AirCompTiming:
         senders: list[int],
         block_voxels: int,
         block_symbols: int,
-        grant_bits_per_voxel: Callable[[int], float],
+        grant_bits_per_voxel: Callable[[int], tuple[float, float]],
         reports_loads: bool,
+        may_repeat: bool,
     ) -> None:
         self.block_voxels, self.block_symbols = block_voxels, block_symbols
         self._medium, self._senders = medium, senders
@@ -47,6 +54,7 @@ class AirCompTiming:
         self._slack = _MESSAGES_PER_INTERVAL * medium.control_on_air
         self._span = min(medium.channel.coherence_symbols, medium.symbols_left("pilots"))
         self._at_start = self._symbols_for_voxels(senders)
+        self.repeats = may_repeat and self._at_start < math.inf and self._grant_is_dear()
         # Each sender has an equal share of the budget, so it holds however little they overlap.
         budget = (
             medium.symbols_left("data") if medium.settings.airtime_budget_ms is not None else None
@@ -79,12 +87,15 @@ class AirCompTiming:
         feedback = (control.cell_list_bits(cells) + control.LEVEL_BITS) / self._uplink[agent]
         grant = 2 * control.HEADER_BITS / self._downlink[agent]
         blocks = max(voxels / self.block_voxels, 1)
-        return feedback + grant + blocks * self._block_time(senders, [agent]) <= self._at_start
+        return (
+            feedback + grant + blocks * self._block_time(blocks, senders, [agent]) <= self._at_start
+        )
 
     def voxels_in_time(self, senders: list[int]) -> float:
         """How many voxels these senders could still be granted and send."""
-        blocks = self._symbols_for_voxels(senders) / self._block_time(len(senders), senders)
-        return blocks * self.block_voxels
+        symbols = self._symbols_for_voxels(senders)
+        roughly = symbols / (2 * self.block_symbols)
+        return symbols / self._block_time(roughly, len(senders), senders) * self.block_voxels
 
     def schedule(self, blocks: Blocks, frame_bits: int, pairing_bits: NDArray) -> NDArray:
         """Send the grant and take the time for the data, interval by interval.
@@ -98,36 +109,37 @@ class AirCompTiming:
         down = (pairing_bits + control.LEVEL_BITS) / self._downlink[senders].min()
         up = load_bits / medium.expected_uplink("feedback", senders)
         control_time = down + (up.max(axis=1) if medium.control_on_air else up.mean(axis=1))
-        # The paper's control channel lies beside the band, and takes nothing of an interval.
-        on_air = _before_each(self.block_symbols + control_time * medium.control_on_air)
-        beams = self.beam_repeats(senders)
-        in_all = _before_each(self.block_symbols + control_time + beams)
-        granted = _before_each(pairing_bits)
+        beams, new_mix = self.beam_repeats(senders), np.diff(blocks.mix, prepend=-1) > 0
         if medium.control_on_air and control_time[0] > medium.channel.coherence_symbols:
             return np.array(intervals)  # the channel would change before its grant is through
         if not medium.broadcast("grant", frame_bits, senders):
             return np.array(intervals)
 
         while (first := len(intervals)) < len(pairing_bits):
-            needed = on_air[first + 1] - on_air[first] + self._slack
             if medium.symbols_left("data") < self.block_symbols:
                 break
-            room = medium.open_interval(needed, senders, repeats)
-            fitting = bisect_right(on_air, on_air[first] + room - self._slack) - 1
+            opens = np.r_[True, new_mix[first + 1 :]]  # only a run's first block has control
+            granting = np.where(opens, control_time[first:], 0)
+            # The paper's control channel lies beside the band, and takes nothing of an interval.
+            on_air = np.cumsum(self.block_symbols + granting * medium.control_on_air)
+            in_all = np.cumsum(self.block_symbols + granting + beams)
+            room = medium.open_interval(on_air[0] + self._slack, senders, repeats)
+            fitting = max(np.count_nonzero(on_air <= room - self._slack), 1)
             left = medium.symbols_left("grant") - self._slack / 2
-            last = min(max(fitting, first + 1), bisect_left(in_all, in_all[first] + left) - 1)
-            if not room or last <= first:
+            count = int(min(fitting, np.count_nonzero(in_all < left)))
+            if not room or not count:
                 break
-            loads = load_bits[first:last].sum(axis=0)
+            runs = first + np.flatnonzero(opens[:count])
+            loads = load_bits[runs].sum(axis=0)
             with medium.holding_interval():
                 if not (
-                    medium.broadcast("grant", granted[last] - granted[first], senders)
-                    and medium.send_beam_pilots(last - first, beams)
+                    medium.broadcast("grant", pairing_bits[runs].sum(), senders)
+                    and medium.send_beam_pilots(count, beams)
                     and (not self._load_bits or all(medium.send("feedback", loads) >= loads))
-                    and medium.broadcast("grant", (last - first) * control.LEVEL_BITS, senders)
+                    and medium.broadcast("grant", len(runs) * control.LEVEL_BITS, senders)
                 ):
                     break
-                intervals += medium.reserve_blocks(last - first, self.block_symbols)
+                intervals += medium.reserve_blocks(count, self.block_symbols)
         return np.array(intervals)
 
     def _symbols_for_voxels(self, senders: list[int]) -> float:
@@ -136,14 +148,21 @@ class AirCompTiming:
         wasted = self._slack / 2
         return max(symbols * (1 - wasted / (wasted + self._span + 1e-9)) - wasted, 0)
 
-    def _block_time(self, senders: int, links: list[int]) -> float:
-        """The symbols of a block and its control, if all links are like the worst of `links`."""
-        grant = self.block_voxels * self._grant_bits_per_voxel(senders) + control.LEVEL_BITS
-        loads = self._load_bits / self._uplink[links].min()
-        beams = self.beam_repeats(links)
-        return self.block_symbols + grant / self._downlink[links].min() + loads + beams
+    def _grant_is_dear(self) -> bool:
+        run = self._run_time(len(self._senders), self._senders)
+        return self._medium.control_on_air and run > _DEAR * self.block_symbols
 
+    def _block_time(self, blocks: float, senders: int, links: list[int]) -> float:
+        """The mean symbols of one of so many blocks, with its control.
 
-def _before_each(per_block: NDArray) -> list[float]:
-    """The sum over the blocks before each one, and then over all: [B] -> [B + 1]."""
-    return [0, *per_block.cumsum().tolist()]
+        All links are taken to be like the worst of `links`.
+        """
+        subsets = self.block_voxels * self._grant_bits_per_voxel(senders)[0]
+        runs = _RUNS / math.sqrt(max(blocks, _RUNS**2)) if self.repeats else 1
+        granting = subsets / self._downlink[links].min() + runs * self._run_time(senders, links)
+        return self.block_symbols + granting + self.beam_repeats(links)
+
+    def _run_time(self, senders: int, links: list[int]) -> float:
+        """The symbols of one pairing, its loads and its SNR."""
+        grant = self.block_voxels * self._grant_bits_per_voxel(senders)[1] + control.LEVEL_BITS
+        return grant / self._downlink[links].min() + self._load_bits / self._uplink[links].min()

@@ -74,8 +74,31 @@ def read_list(bits):
     return np.cumsum([2**length + bits.read(length) for length in lengths]) - 1
 
 
-def write_grant(bits, grant, subcarriers, dealt, in_order):
-    """The ego's side. It uses the pattern, block and subcarrier of each voxel."""
+def repeated_counts(sizes, block_voxels):
+    """How many voxels of each subset each repeated block holds, one place after the other."""
+    left, blocks = list(sizes), []
+    while any(left):
+        mix = [0] * len(left)
+        for _ in range(min(block_voxels, sum(left))):
+            mix[max(range(len(left)), key=lambda q: left[q] / (mix[q] + 1))] += 1
+        while all(size >= count for size, count in zip(left, mix, strict=True)):
+            blocks.append(mix)
+            left = [size - count for size, count in zip(left, mix, strict=True)]
+    return blocks
+
+
+def opens_run(counts, interval, block):
+    return block == 0 or (counts[block], interval[block]) != (
+        counts[block - 1],
+        interval[block - 1],
+    )
+
+
+def write_grant(bits, grant, subcarriers, dealt, in_order, opens=None):
+    """The ego's side. It uses the pattern, block and subcarrier of each voxel.
+
+    Of repeated blocks, only those that `opens` marks are granted.
+    """
     agents, voxels = grant.sparsity.shape
     code = (grant.sparsity.T << np.arange(agents)).sum(axis=1)
     patterns, subset, sizes = np.unique(code, return_inverse=True, return_counts=True)
@@ -87,6 +110,8 @@ def write_grant(bits, grant, subcarriers, dealt, in_order):
     for k, sends in enumerate(grant.sparsity):
         bits.write_sequence(subset[sends].tolist(), (sizes * (patterns >> k & 1)).tolist())
     for block, snr in enumerate(grant.snr):
+        if opens is not None and not opens[block]:
+            continue
         serves = np.full(subcarriers, len(patterns))  # the last symbol stands for "idle"
         serves[grant.subcarrier[grant.block == block]] = subset[grant.block == block]
         counts = np.bincount(serves, minlength=len(patterns) + 1).tolist()
@@ -99,8 +124,11 @@ def write_grant(bits, grant, subcarriers, dealt, in_order):
         bits.write_level(snr)
 
 
-def read_grant(bits, agent, agents, subcarriers, block_voxels, dealt, in_order):
-    """A helper's side: the block, subcarrier and SNR of each of its voxels, in raster order."""
+def read_grant(bits, agent, agents, subcarriers, block_voxels, dealt, in_order, interval=None):
+    """A helper's side: the block, subcarrier and SNR of each of its voxels, in raster order.
+
+    With each block's `interval`, the blocks are repeated ones.
+    """
     bits.at = 0
     subsets, width = bits.read(19), bits.read(5)
     patterns, sizes = np.array([(bits.read(agents), bits.read(width)) for _ in range(subsets)]).T
@@ -109,6 +137,12 @@ def read_grant(bits, agent, agents, subcarriers, block_voxels, dealt, in_order):
     ]
     blocks = -(-sizes.sum() // block_voxels)
     dealt_to = np.split(np.arange(sizes.sum()) % blocks, sizes.cumsum()[:-1])
+    if interval is not None:
+        mixes = repeated_counts(sizes, block_voxels)
+        dealt_to = [
+            np.array([b for turn in range(block_voxels) for b, n in enumerate(each) if turn < n])
+            for each in zip(*mixes, strict=True)
+        ]
     places = [[] for _ in sizes]  # of each subset, block by block
     for block in range(blocks):
         counts = [int((turns == block).sum()) for turns in dealt_to]
@@ -118,8 +152,11 @@ def read_grant(bits, agent, agents, subcarriers, block_voxels, dealt, in_order):
             counts = [len(run) for run in stars.split("1")]
             bits.read(_padding(subcarriers, subsets))
         ordered = dealt and in_order
-        serves = np.repeat(range(subsets + 1), counts) if ordered else bits.read_sequence(counts)
-        snr = bits.read_level()
+        if interval is None or opens_run(mixes, interval, block):
+            serves = (
+                np.repeat(range(subsets + 1), counts) if ordered else bits.read_sequence(counts)
+            )
+            snr = bits.read_level()
         for q, found in enumerate(places):
             found += [(block, m, snr) for m in np.flatnonzero(np.equal(serves, q))]
     if dealt:  # a subset's voxels went round the blocks

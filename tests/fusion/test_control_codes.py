@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from airfusion_perception.fusion.blocks import Blocks
 from airfusion_perception.radio import control
 from airfusion_perception.radio.shannon_messages import ShannonMessages
 from tests.fusion import codec
@@ -36,13 +37,21 @@ def assignments(monkeypatch):
     return lengths
 
 
-@pytest.mark.parametrize("dealt", [True, False])
+@pytest.mark.parametrize("cut", ["raster", "dealt", "repeated"])
 @pytest.mark.parametrize("scheme", ["refined", "vanilla"])
-def test_each_helper_finds_its_subcarriers_from_the_bits_in_the_ledger(scheme, dealt, assignments):
-    radio = make_radio(scheme, 0, link=FAST, dealt_blocks=dealt)
+def test_each_helper_finds_its_subcarriers_from_the_bits_in_the_ledger(scheme, cut, assignments):
+    dealt, repeated = cut != "raster", cut == "repeated"
+    weak = {"deadline_ms": 100} if repeated else {}
+    radio = make_radio(scheme, -8 if repeated else 0, link=FAST, dealt_blocks=dealt, **weak)
     exchange, medium = run_scheme(make_voxels(cells=1500, share=0.3), radio)
     sent, grant, ledger = exchange.sent, exchange.grant, medium.ledger
     assert len(set(grant.interval)) > 1 and assignments
+    interval, opens = None, np.ones(len(grant.snr), bool)
+    if repeated:
+        sizes = np.unique((grant.sparsity.T << np.arange(4)).sum(axis=1), return_counts=True)[1]
+        interval, mixes = grant.interval, codec.repeated_counts(sizes, 24)
+        opens = np.array([codec.opens_run(mixes, interval, b) for b in range(len(mixes))])
+        assert opens.mean() < 0.3
 
     feedback = codec.Bits()
     for k in sent.senders():
@@ -51,18 +60,42 @@ def test_each_helper_finds_its_subcarriers_from_the_bits_in_the_ledger(scheme, d
     for k in sent.senders():
         assert codec.read_list(feedback).tolist() == sent.cell[sent.agent == k].tolist()
         feedback.read_level()
-    loads = sum(len(set(grant.block[sends])) for sends in grant.sparsity)
+    loads = sum(opens[np.unique(grant.block[sends])].sum() for sends in grant.sparsity)
     assert len(feedback.text) + 16 * loads == ledger.bits("feedback")
 
     bits, options = codec.Bits(), (dealt, scheme == "vanilla")
-    codec.write_grant(bits, grant, 26, *options)
+    codec.write_grant(bits, grant, 26, *options, opens)
     assert len(bits.text) + sum(assignments) == ledger.bits("grant")
     assert ledger.control_bits == ledger.bits("feedback") + ledger.bits("grant")
     for k in sent.senders():
-        block, subcarrier, snr = np.array(codec.read_grant(bits, k, 4, 26, 24, *options)).T
+        found = codec.read_grant(bits, k, 4, 26, 24, *options, interval)
+        block, subcarrier, snr = np.array(found).T
         assert block.tolist() == grant.block[grant.sparsity[k]].tolist()
         assert subcarrier.tolist() == grant.subcarrier[grant.sparsity[k]].tolist()
         assert snr == pytest.approx(grant.snr[block.astype(int)], rel=1e-9)
+
+
+@given(st.lists(st.integers(1, 2**4 - 1), min_size=1, max_size=300), st.integers(1, 30))
+def test_repeated_blocks_hold_each_voxel_once_in_the_fewest_blocks(patterns, block_voxels):
+    sparsity = (np.array(patterns) >> np.arange(4)[:, None] & 1).astype(bool)
+    blocks = Blocks.cut(sparsity, block_voxels, "repeated")
+    assert sorted(blocks.block * block_voxels + blocks.place) == list(range(len(patterns)))
+    sizes = np.unique(patterns, return_counts=True)[1]
+    assert blocks.subset_counts().tolist() == codec.repeated_counts(sizes, block_voxels)
+    layout = np.full((len(blocks.mix), block_voxels), -1)
+    layout[blocks.block, blocks.place] = blocks.subset
+    assert np.array_equal(layout, layout[np.searchsorted(blocks.mix, blocks.mix)])
+
+
+@pytest.mark.parametrize(("power_dbm", "gain"), [(-10, 1.15), (20, 1)])
+def test_repeated_blocks_get_more_voxels_through_only_where_the_grant_is_dear(power_dbm, gain):
+    voxels = make_voxels(5, cells=6000, share=0.03, scored=True)
+    radios = (
+        make_radio("refined", power_dbm, link=FAST, deadline_ms=1.5, repeated_blocks=repeated)
+        for repeated in (True, False)
+    )
+    ours, dealt = (run_scheme(voxels, radio)[0].cells_sent for radio in radios)
+    assert len(ours) >= gain * len(dealt) > 0 and np.array_equal(ours, dealt) == (gain == 1)
 
 
 @pytest.mark.parametrize("scheme", ["naive", "digital"])

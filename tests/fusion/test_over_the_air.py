@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from airfusion_perception.fusion import air_sum
-from airfusion_perception.fusion.grant import Blocks
+from airfusion_perception.fusion.blocks import Blocks
 from airfusion_perception.fusion.superposition import send_symbols
 from airfusion_perception.radio.flat import Awgn, Rician
 from tests.support import FAST, make_radio, make_voxels, run_scheme
@@ -139,7 +139,7 @@ def test_narrow_blocks_share_a_channel_draw():
 
 def test_dealing_gives_every_block_the_same_mix():
     sparsity = np.repeat(np.eye(3, dtype=bool), [48, 24, 24], axis=1)
-    assert Blocks.cut(sparsity, 24, dealt=True).subset_counts().tolist() == [[12, 6, 6]] * 4
+    assert Blocks.cut(sparsity, 24, "dealt").subset_counts().tolist() == [[12, 6, 6]] * 4
 
 
 def test_admission_leaves_out_a_far_helper_only_when_it_hurts():

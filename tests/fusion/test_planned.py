@@ -91,6 +91,14 @@ def test_with_priorities_a_plan_keeps_the_deadline_with_the_voxels_of_the_protoc
         torch.testing.assert_close(ours.total, theirs.total, atol=1e-4, rtol=0)
 
 
+def test_repeated_blocks_share_their_snr_as_in_the_protocol():
+    radio = make_radio("vanilla", -12, link=FAST, deadline_ms=50, channel_knowledge="perfect")
+    batch = [replace(v, values=v.values.detach(), priority=1.0 * v.cell) for v in frames(4)]
+    for ours, theirs in both_ways(batch, radio):
+        assert len(set(ours.feature_snr)) < len(ours.cell) / 24 / 2
+        assert ours.feature_snr == pytest.approx(theirs.feature_snr, rel=0.01)
+
+
 def test_a_link_that_has_to_see_the_features_gets_no_plan():
     def planned(scheme="refined", pooling="count_mean", scored=False, **link):
         return can_plan(make_radio(scheme, link=FAST, **link), pooling, scored)

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field
 
 from airfusion_perception.fusion.admission import refused_agents
 from airfusion_perception.fusion.aircomp import AirComp
-from airfusion_perception.fusion.grant import Blocks
+from airfusion_perception.fusion.blocks import Blocks
 from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.fusion.timing import AirCompTiming
 from airfusion_perception.fusion.voxels import Voxels
@@ -43,9 +43,9 @@ class SparseAirComp(AirComp):
             control.pairing_bits(counts, subcarriers, self.dealt_blocks, self.in_order),
         )
 
-    def grant_bits_per_voxel(self, senders: int) -> float:
+    def grant_bits_per_voxel(self, senders: int) -> tuple[float, float]:
         subset = 0.6 * math.log2(senders)
-        return subset + (0 if self.in_order and self.dealt_blocks else 0.4 + math.log2(senders))
+        return subset, 0 if self.in_order and self.dealt_blocks else 0.4 + math.log2(senders)
 
     def refuse(self, listed: Voxels, medium: Medium, timing: AirCompTiming) -> tuple[int, ...]:
         senders = listed.senders()

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.aircomp import AirComp
-from airfusion_perception.fusion.grant import Blocks
+from airfusion_perception.fusion.blocks import Blocks
 from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.fusion.waiver import LIST_BITS_PER_CELL, DenseScheme
@@ -39,8 +39,8 @@ class Naive(DenseScheme, AirComp):
     def grant_bits(self, blocks: Blocks, cell: NDArray, medium: Medium) -> tuple[int, NDArray]:
         return self.announcement_bits(cell, medium), np.zeros(blocks.block.max() + 1, int)
 
-    def grant_bits_per_voxel(self, senders: int) -> float:
-        return LIST_BITS_PER_CELL if self.waiver == "frame" else 0
+    def grant_bits_per_voxel(self, senders: int) -> tuple[float, float]:
+        return LIST_BITS_PER_CELL if self.waiver == "frame" else 0, 0
 
     def pair(self, sparsity: NDArray, cost: NDArray) -> Pairing:
         return solve(sparsity, cost, "vanilla")
