@@ -8,7 +8,6 @@ from airfusion_perception.common.progress import progress
 from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.check import check_layout, check_recording, recordings_of
 from airfusion_perception.evaluation.doubts import doubts
-from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.resources import open_checkpoint, open_dataset
 from airfusion_perception.runs.schema import Check
@@ -18,8 +17,7 @@ _NOTES_LISTED = 20
 
 def run(call: Invocation) -> None:
     settings = call.settings(Check)
-    own = dict(open_checkpoint(settings.checkpoint).config.grid)
-    grid = Grid.parse(own | settings.grid.model_dump(exclude_none=True), "grid.")
+    grid = settings.grid.applied_to(open_checkpoint(settings.checkpoint).config.grid)
     dataset = open_dataset(settings.dataset.replace(strict=False))
     scenarios = dataset.scenarios.values()
     recordings = [recording for scenario in scenarios for recording in recordings_of(scenario)]

@@ -63,9 +63,7 @@ def set_up(model: Detector, settings: Pipeline, device: torch.device) -> Detecto
         from airfusion_perception.interop.opencood import move_fusion
 
         move_fusion(model, settings.fuse_at)
-    grid = model.config.grid.parse(
-        dict(model.config.grid) | settings.grid.model_dump(exclude_none=True), "grid."
-    )
+    grid = settings.grid.applied_to(model.config.grid)
     threshold = settings.score_threshold or model.config.score_threshold
     model.config = model.config.replace(grid=grid, score_threshold=threshold)
     return model.place(device, uses_bf16(settings.precision, device))

@@ -13,7 +13,7 @@ from airfusion_perception.data.index import MAX_AGENTS
 from airfusion_perception.evaluation.evaluator import OperatingPoint, ScoreAt
 from airfusion_perception.fusion.link import LinkSettings, Radio, SchemeName, own_defaults
 from airfusion_perception.fusion.schemes import find_scheme
-from airfusion_perception.geometry.grid import Range
+from airfusion_perception.geometry.grid import Grid, Range
 from airfusion_perception.model.config import FuseAt, ModelConfig
 from airfusion_perception.radio.channel import Channel, Decibels
 from airfusion_perception.simulation.scene import SimulationSettings
@@ -60,6 +60,9 @@ class GridChange(Settings):
 
     range_m: Range | None = None
     voxel_m: float | None = None
+
+    def applied_to(self, grid: Grid) -> Grid:
+        return Grid.parse(dict(grid) | self.model_dump(exclude_none=True), "grid.")
 
 
 _DATASET = Help(
