@@ -70,6 +70,7 @@ def _serve_parent() -> None:
     """Leave the cores and Ctrl-C to the trainer, and end with it even if it is killed."""
     torch.set_num_threads(1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
     def end_with_parent() -> None:
         if parent := multiprocessing.parent_process():

@@ -1,4 +1,7 @@
 import pickle
+import signal
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -90,6 +93,22 @@ def test_planners_bring_the_ego_what_the_protocol_would(split, start_method):
             ours.own.values, theirs.own.values
         )
         torch.testing.assert_close(ours.total, theirs.total, atol=1e-3, rtol=0)
+
+
+def test_planners_end_when_their_trainer_is_killed():
+    trainer = """
+import multiprocessing, os, signal
+from airfusion_perception.training.planning import planner
+with planner(2, "fork") as plan:
+    try:
+        plan([None])
+    except AttributeError:
+        print(len(multiprocessing.active_children()), flush=True)
+        os.kill(os.getpid(), signal.SIGKILL)
+"""
+    # The planners share its pipe, so the output only ends when they do.
+    done = subprocess.run([sys.executable, "-c", trainer], stdout=subprocess.PIPE, timeout=120)
+    assert done.stdout == b"2\n" and done.returncode == -signal.SIGKILL
 
 
 def test_samples_draw_their_deadline_and_their_scheme(split):
