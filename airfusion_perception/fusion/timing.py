@@ -124,9 +124,9 @@ class AirCompTiming:
             on_air = np.cumsum(self.block_symbols + granting * medium.control_on_air)
             in_all = np.cumsum(self.block_symbols + granting + beams)
             room = medium.open_interval(on_air[0] + self._slack, senders, repeats)
-            fitting = max(np.count_nonzero(on_air <= room - self._slack), 1)
+            fitting = max(int(np.sum(on_air <= room - self._slack)), 1)
             left = medium.symbols_left("grant") - self._slack / 2
-            count = int(min(fitting, np.count_nonzero(in_all < left)))
+            count = min(fitting, int(np.sum(in_all < left)))
             if not room or not count:
                 break
             runs = first + np.flatnonzero(opens[:count])
