@@ -56,9 +56,7 @@ def test_the_defaults_match_perfect_fusion_in_3_ms(scores):
     assert weak["total_max_ms"] <= 10
 
 
-def test_a_weak_link_costs_little(data, scores, request):
-    if data:
-        request.applymarker(pytest.mark.xfail(reason="loses 3 of 81 boxes; see docs/results.md"))
+def test_a_weak_link_costs_little(scores):
     assert ap(scores["power_dbm=-10"]) >= ap(scores[""]) - 0.03
 
 

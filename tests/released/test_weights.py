@@ -1,0 +1,16 @@
+import hashlib
+
+from airfusion_perception.runs.resources import shipped_models
+
+# New weights take a new name, and a line here.
+CHECKSUMS = {
+    "compact": "ed0e9ebbe1daafef",
+    "paper": "2f542e33fdb70433",
+    "steady": "e897e003b7c87811",
+    "swift": "b144080a14ece11f",
+}
+
+
+def test_shipped_weights_keep_their_names_and_bytes():
+    files = shipped_models().items()
+    assert {n: hashlib.sha256(path.read_bytes()).hexdigest()[:16] for n, path in files} == CHECKSUMS
