@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DataLoader
 from torch.utils.tensorboard import SummaryWriter
 
 from airfusion_perception.common.errors import InputError
@@ -15,10 +14,12 @@ from airfusion_perception.common.progress import progress
 from airfusion_perception.data.pillars import join_pillars
 from airfusion_perception.model.checkpoint import load_checkpoint, save_checkpoint
 from airfusion_perception.model.detector import Detector
+from airfusion_perception.training.loader import load
 from airfusion_perception.training.objective import Objective
 from airfusion_perception.training.optimiser import Optimiser
 from airfusion_perception.training.planning import planner
 from airfusion_perception.training.samples import Batches
+from airfusion_perception.training.settings import TrainSettings
 
 STATE, LAST, BEST = "state.safetensors", "last.safetensors", "best.safetensors"
 _CALIBRATION_SAMPLES = 16
@@ -55,14 +56,7 @@ def _train(
         _calibrate(model, batches)
     losses_of = DistributedDataParallel(objective) if ranks.count > 1 else objective
     steps = range(start, settings.steps)
-    loader = DataLoader(
-        batches,
-        None,
-        sampler=steps,
-        num_workers=settings.workers,
-        collate_fn=list,
-        multiprocessing_context=start_method,
-    )
+    loader = load(batches, steps, start_method)
     curves = (
         SummaryWriter(str(folder / "tensorboard"), purge_step=start + 1) if ranks.leads else None
     )
@@ -70,10 +64,8 @@ def _train(
         loader, "Training", settings.steps, done=start, unit="step", shown=ranks.leads
     )
 
+    _set_training_mode(model, settings)
     for step, batch in zip(steps, batches_due, strict=True):
-        model.train().before_link().train(not settings.freeze_encoder)
-        for norm in model.norms() if settings.freeze_norms else ():
-            norm.eval()
         losses = losses_of(batch)
         loss = torch.stack(list(losses.values())).sum()
         loss.backward()
@@ -90,6 +82,7 @@ def _train(
         if validating:
             if not settings.freeze_encoder:
                 _calibrate(model, batches)
+                _set_training_mode(model, settings)
             ap = ranks.from_leader(lambda: validate(copy.deepcopy(model).for_inference()))
             improved = best is None or (ap is not None and ap >= best)
             best = ap if improved else best
@@ -109,6 +102,12 @@ def _train(
     if curves:
         curves.close()
     return best
+
+
+def _set_training_mode(model: Detector, settings: TrainSettings) -> None:
+    model.train().before_link().train(not settings.freeze_encoder)
+    for norm in model.norms() if settings.freeze_norms else ():
+        norm.eval()
 
 
 @torch.no_grad()

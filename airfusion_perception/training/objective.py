@@ -2,13 +2,12 @@
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import nn
 
-from airfusion_perception.data.pillars import join_pillars
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.model.encoders import Encoded
 from airfusion_perception.model.heads import AnchorHead
+from airfusion_perception.training.batch import Batch
 from airfusion_perception.training.link import through_link
 from airfusion_perception.training.losses import (
     Losses,
@@ -17,7 +16,6 @@ from airfusion_perception.training.losses import (
     selection_loss,
 )
 from airfusion_perception.training.planning import Planner, plan_here
-from airfusion_perception.training.samples import Sample
 from airfusion_perception.training.settings import TrainSettings
 
 
@@ -32,40 +30,31 @@ class Objective(nn.Module):
         # A vehicle of which nothing reached the ego could only teach it to guess.
         self._only_known = settings.targets == "delivered" and model.config.fuse_at == "pillars"
 
-    def forward(self, batch: list[Sample]) -> Losses:
-        model, sparse = self.model, self.model.config.sparse
-        values, logits, boxes = model.encode(join_pillars([sample.pillars for sample in batch]))
-        sizes = [len(sample.pillars.cell) for sample in batch]
+    def forward(self, batch: Batch) -> Losses:
+        model, samples = self.model, batch.samples
+        values, logits, boxes = model.encode(batch.pillars)
+        sizes = [len(sample.pillars.cell) for sample in samples]
         on_host = None if logits is None else logits.detach().cpu().split(sizes)
         frames = [
             model.voxels(sample.pillars, Encoded(own, on_host[i] if on_host else None))
-            for i, (sample, own) in enumerate(zip(batch, values.split(sizes), strict=True))
+            for i, (sample, own) in enumerate(zip(samples, values.split(sizes), strict=True))
         ]
-        rows, targets, arrived = [], [], through_link(model, batch, frames, self._planner)
-        for sample, received in zip(batch, arrived, strict=True):
+        rows, targets, arrived = [], [], through_link(model, samples, frames, self._planner)
+        for sample, received in zip(samples, arrived, strict=True):
             rows.append(model.receive(received))
             wanted = sample.targets
-            if sparse:
+            if model.config.sparse:
                 wanted = wanted.votes_at(rows[-1][0])
             elif self._only_known:
                 wanted = wanted.take(np.isin(wanted.box, sample.boxes_known(received.cell)))
             targets.append(wanted)
-        proposals = model.propose(rows, batch[0].pillars.grid)
+        proposals = model.propose(rows, batch.pillars.grid)
         losses = detection_losses(proposals, targets, isinstance(model.head, AnchorHead))
         if logits is not None:
-            weights = np.concatenate([sample.vehicle_weights(sparse) for sample in batch])
-            losses["selection"] = selection_loss(logits, torch.as_tensor(weights).to(logits))
-            if boxes is not None:
-                losses["guess"] = _guess_loss(batch, boxes, weights)
+            weights = torch.as_tensor(batch.vehicle_weights).to(logits)
+            losses["selection"] = selection_loss(logits, weights)
+            if boxes is not None and batch.guesses:
+                pillar, codes = (torch.as_tensor(a, device=boxes.device) for a in batch.guesses)
+                guesses = boxes.index_select(0, pillar)
+                losses["guess"] = guess_loss(guesses, codes.to(boxes), weights[pillar])
         return losses
-
-
-def _guess_loss(batch: list[Sample], guesses: torch.Tensor, weights: NDArray) -> torch.Tensor:
-    """Each pillar on a vehicle should guess the box that its cell votes for."""
-    cells = batch[0].pillars.grid.cells
-    pillar = np.concatenate([i * cells + s.pillars.cell for i, s in enumerate(batch)])
-    vote = np.concatenate([i * cells + s.targets.index for i, s in enumerate(batch)])
-    rows = np.flatnonzero((weights > 0) & np.isin(pillar, vote))
-    codes = np.concatenate([s.targets.codes for s in batch])[np.searchsorted(vote, pillar[rows])]
-    chosen = guesses.index_select(0, torch.as_tensor(rows, device=guesses.device))
-    return guess_loss(chosen, *(torch.as_tensor(a).to(guesses) for a in (codes, weights[rows])))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from airfusion_perception.training.distortion import Distortion
-from tests.training.test_step import prepare
+from tests.training.small import prepare
 
 
 def cloud():

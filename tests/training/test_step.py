@@ -1,4 +1,3 @@
-import pickle
 import signal
 import subprocess
 import sys
@@ -8,16 +7,12 @@ import numpy as np
 import pytest
 import torch
 
-from airfusion_perception.common.ranks import Ranks
-from airfusion_perception.data.dataset import Dataset
-from airfusion_perception.model.detector import Detector
-from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.resources import open_checkpoint
-from airfusion_perception.runs.schema import Train
+from airfusion_perception.training.batch import Batch
 from airfusion_perception.training.link import through_link
 from airfusion_perception.training.objective import Objective
 from airfusion_perception.training.planning import planner
-from airfusion_perception.training.samples import Batches
+from tests.training.small import prepare
 
 WAITS = {"cpu", "item", "tolist", "__bool__", "__float__", "__int__", "nonzero", "unique"}
 
@@ -35,19 +30,6 @@ class OnDevice(torch.Tensor):
         cls.copies += leaves or name in WAITS
         result = super().__torch_function__(function, types, args, kwargs)
         return result.as_subclass(torch.Tensor) if leaves else result
-
-
-def prepare(split, *words):
-    small = "dataset=opv2v", f"dataset.root={split}", "grid.range_m=[-32,-16,-3,32,16,1]"
-    settings = Invocation("train", (*small, *words)).settings(Train)
-    config = settings.model.replace(
-        grid=settings.model.grid.replace(range_m=settings.grid.range_m),
-        stages=[{"width": 16, "layers": 0, "up_width": 16}],
-    )
-    data = Dataset(split, settings.dataset)
-    batches = Batches(data, data.keys, config, settings.point().radio, settings.train, 0, Ranks())
-    # As a loader that is not forked gets it
-    return Detector(config), pickle.loads(pickle.dumps(batches))
 
 
 @pytest.mark.parametrize(
@@ -70,7 +52,7 @@ def test_the_copies_from_the_device_to_the_host_do_not_grow_with_the_batch(split
     copies = []
     for batch in (samples, 3 * samples):
         OnDevice.copies = 0
-        sum(Objective(model, batches.settings)(batch).values()).backward()
+        sum(Objective(model, batches.settings)(Batch.of(batch, model.config)).values()).backward()
         copies.append(OnDevice.copies)
         assert all(p.grad.any() for p in model.encoder.parameters())
     assert 0 < copies[0] == copies[1] <= 4
@@ -125,7 +107,9 @@ def test_a_vehicle_that_only_helpers_see_is_known_once_its_voxels_arrive(split):
     samples = [batches.sample(number) for number in range(4)]
     assert all(len(s.boxes_known(s.pillars.cell)) == len(s.boxes) for s in samples)
     assert any(len(s.boxes_known(s.pillars.cell[:0])) < len(s.boxes) for s in samples)
-    dead = [replace(s, radio=s.radio.replace(power_dbm=-80)) for s in samples]
+    dead = Batch.of(
+        [replace(s, radio=s.radio.replace(power_dbm=-80)) for s in samples], model.config
+    )
     losses = [
         Objective(model, batches.settings.replace(targets=targets))(dead)["box"]
         for targets in ("delivered", "sensed")
