@@ -24,8 +24,8 @@ from airfusion_perception.fusion.slot_timing import timing_for
 from airfusion_perception.fusion.superposition import Signal, block_symbols
 from airfusion_perception.fusion.timing import AirCompTiming
 from airfusion_perception.fusion.voxels import Voxels
-from airfusion_perception.radio import control
 from airfusion_perception.radio.channel import Channel
+from airfusion_perception.radio.control import GrantCode
 from airfusion_perception.solver import Pairing
 
 
@@ -42,7 +42,7 @@ class AirComp(FeatureScheme):
     searches_for_proof: ClassVar[bool] = False
 
     dealt_blocks: bool = True
-    repeated_blocks: bool = True
+    short_grant: bool = True
     spare_subcarriers: int = Field(default=2, ge=0)
     iq: bool = True
     power_control: PowerControl = "variance"
@@ -55,16 +55,18 @@ class AirComp(FeatureScheme):
         """Pair the voxels of B blocks with subcarriers: bool [B, K, V] and float [B, K, M]."""
 
     @abstractmethod
-    def grant_bits(self, blocks: Blocks, cell: NDArray, medium: Medium) -> tuple[int, NDArray]:
+    def grant_bits(
+        self, blocks: Blocks, cell: NDArray, medium: Medium, code: GrantCode
+    ) -> tuple[int, NDArray]:
         """The bits that the ego broadcasts once in the frame, and for each block's pairing [B]."""
 
     @abstractmethod
     def grant_bits_per_voxel(self, senders: int) -> tuple[float, float]:
         """About how much of each falls on a voxel, as a helper expects before it sends its list."""
 
-    def feedback(self, offered: Voxels, medium: Medium) -> Voxels:
+    def feedback(self, offered: Voxels, medium: Medium, code: GrantCode) -> Voxels:
         """The rows that the ego learns of. A list ends with the mean power of its features."""
-        power_bits = 0 if self.power_control == "nominal" else control.LEVEL_BITS
+        power_bits = 0 if self.power_control == "nominal" else code.level_bits
         # One slow list must not take the time that the others' data needs.
         within = 0.7 * medium.symbols_left("feedback")
         return send_lists(offered, medium, power_bits, within)
@@ -89,7 +91,7 @@ class AirComp(FeatureScheme):
         return summed, feature_snr
 
     def reads(self, setting: str) -> bool:
-        return super().reads(setting) and (setting != "repeated_blocks" or self.dealt_blocks)
+        return super().reads(setting) and (setting != "short_grant" or self.dealt_blocks)
 
     def check(self, channel: Channel, budget_ms: float | None) -> None:
         if self.spare_subcarriers >= channel.subcarriers:
@@ -117,25 +119,25 @@ class AirComp(FeatureScheme):
             block_symbols(offered.values.shape[1], self.iq),
             self.grant_bits_per_voxel,
             reports_loads=self.power_control != "nominal" or not medium.knows_channel,
-            may_repeat=self.dealt_blocks and self.repeated_blocks,
+            may_shorten=self.dealt_blocks and self.short_grant,
         )
-        listed = self.feedback(best_that_fit(offered, timing.has_time_for), medium)
+        listed = self.feedback(best_that_fit(offered, timing.has_time_for), medium, timing.code)
         if not len(listed.cell):
             return None
         refused = self.refuse(listed, medium, timing)
         admitted = listed.take(~np.isin(listed.agent, refused)) if refused else listed
 
         cell, sparsity = self.transmitters(admitted, agents)
-        how: Cut = "repeated" if timing.repeats else "dealt" if self.dealt_blocks else "raster"
+        how: Cut = "repeated" if timing.short_grant else "dealt" if self.dealt_blocks else "raster"
         blocks = Blocks.cut(sparsity, timing.block_voxels, how)
-        interval = timing.schedule(blocks, *self.grant_bits(blocks, cell, medium))
+        interval = timing.schedule(blocks, *self.grant_bits(blocks, cell, medium, timing.code))
         if not len(interval):
             return None
         sent, in_time = admitted, blocks.block < len(interval)
         if not in_time.all():
             sent = admitted.take(in_time[np.searchsorted(cell, admitted.cell)])
             cell, blocks = cell[in_time], blocks.first(len(interval))
-        return Schedule(sent, cell, blocks, timing.block_voxels, interval, refused)
+        return Schedule(sent, cell, blocks, timing.block_voxels, interval, refused, timing.code)
 
     def _transmit(
         self, schedule: Schedule, agents: Agents, medium: Medium, left_out: tuple[int, ...]

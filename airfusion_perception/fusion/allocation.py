@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from airfusion_perception.fusion.grant import Grant, Schedule
 from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.fusion.superposition import Signal, feature_snr
-from airfusion_perception.radio import control
 from airfusion_perception.radio.carrier import combined
 from airfusion_perception.radio.channel import inversion_cost
 from airfusion_perception.solver import Pairing
@@ -35,7 +34,7 @@ def allocate(
     """
 
     def as_sent(level: NDArray, up: bool) -> NDArray:
-        return control.round_level(level, up) if medium.control_on_air else level
+        return schedule.code.round_level(level, up) if medium.control_on_air else level
 
     blocks, interval = schedule.blocks, schedule.interval
     cost, variance = medium.ego_costs(interval), np.ones(medium.agents)

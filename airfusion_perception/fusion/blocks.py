@@ -59,7 +59,7 @@ class Blocks:
     def subset_counts(self) -> NDArray:
         """How many voxels of each subset each block holds, [B, Q]."""
         subsets = len(self.patterns)
-        size = (self.block.max() + 1) * subsets
+        size = len(self.mix) * subsets
         return np.bincount(self.block * subsets + self.subset, minlength=size).reshape(-1, subsets)
 
     def first(self, blocks: int) -> "Blocks":

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from airfusion_perception.fusion.blocks import Blocks
 from airfusion_perception.fusion.voxels import Voxels
+from airfusion_perception.radio.control import GrantCode
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Schedule:
     block_voxels: int
     interval: NDArray  # [B], the coherence interval of each block
     refused: tuple[int, ...]  # the senders that the ego did not admit
+    code: GrantCode
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def own_defaults(kind: type[Scheme]) -> dict[str, Any]:
 
 PAPER_LINK = LinkSettings(
     dealt_blocks=False,
-    repeated_blocks=False,
+    short_grant=False,
     spare_subcarriers=0,
     iq=False,
     selection=False,

@@ -1,8 +1,8 @@
 """AirComp in two parts, for training: each frame is planned, and one pass adds a batch up.
 
 Given the voxels' places and priorities, the lists, the grant and the pilots do not depend on the
-features. Neither does the pairing, once it takes all senders to be equally loud. That is the one
-difference from `AirComp.exchange`: each block's SNR still follows from the features' real power.
+features. Neither does the pairing, once it takes all senders to be equally loud. Each block's
+SNR still follows from the features' real power, as in `AirComp.exchange`, but is not rounded.
 """
 
 from collections.abc import Sequence

@@ -33,7 +33,7 @@ class SlotTiming(AirCompTiming):
         if len(cells) > self._share:
             return False
         senders = len(self._senders)
-        list_bits = control.cell_list_bits(cells) + control.LEVEL_BITS
+        list_bits = control.cell_list_bits(cells) + self.code.level_bits
         feedback = math.ceil(min(list_bits / self._uplink[agent] / SLOT_SYMBOLS, 1e9))
         voxels = len(cells) * max(senders / SENDERS_PER_VOXEL, 1)
         return feedback + self._slots_for(voxels, senders, [agent]) <= self._slots_left()
@@ -48,7 +48,7 @@ class SlotTiming(AirCompTiming):
 
     def schedule(self, blocks: Blocks, frame_bits: int, pairing_bits: NDArray) -> NDArray:
         senders = np.flatnonzero(blocks.patterns.any(axis=0)).tolist()
-        bits = pairing_bits + control.LEVEL_BITS
+        bits = pairing_bits + self.code.level_bits
         bits[0] += frame_bits
         return np.array(
             self._medium.reserve_rounds(bits, self.block_symbols, senders, self._round_symbols)
@@ -78,7 +78,7 @@ class SlotTiming(AirCompTiming):
         symbols = blocks * self.block_symbols
         # Every round but the last ends with a symbol of the senders' pilots.
         rounds = max(math.ceil((symbols - 1) / (self._round_symbols - 1)), 1)
-        bits = voxels * sum(self._grant_bits_per_voxel(senders)) + blocks * control.LEVEL_BITS
+        bits = voxels * sum(self._grant_bits_per_voxel(senders)) + blocks * self.code.level_bits
         bits += 2 * control.HEADER_BITS + voxels * math.log2(blocks * self.block_voxels / voxels)
         grant = min(bits / rounds / self._downlink[links].min() / SLOT_SYMBOLS, 1e9)
         pilots = 1 / USABLE_SYMBOLS

@@ -15,7 +15,7 @@ _WANTED_PILOT_SNR = from_db(20)  # the inversion error is about one over this
 _MOST_PILOTS = 0.1  # in one direction, as a share of the interval or of the deadline
 SENDERS_PER_VOXEL = 1.15  # how much several helpers expect their lists to overlap
 _MESSAGES_PER_INTERVAL = 3  # the pairing, the loads and the SNRs each end on a whole symbol
-_DEAR = 0.25  # blocks repeat once a run's control takes this share of one block's data
+_DEAR = 0.25  # the grant is short once a run's control takes this share of one block's data
 _RUNS = 1.2  # B repeated blocks make about this many runs, times the root of B
 
 
@@ -29,10 +29,11 @@ class AirCompTiming:
             frame and in the pairings.
         reports_loads: whether senders tell the ego their loads. They need not if the ego knows
             the channel and takes every symbol to have unit power.
-        may_repeat: whether blocks may repeat, where that saves time under a deadline.
+        may_shorten: whether the grant may be the short one, where it is dear under a deadline.
 
     Attributes:
-        repeats: whether they do. All agents can tell from the mean gains.
+        short_grant: whether it is. All agents can tell from the mean gains. Blocks then repeat.
+        code: of the grant and the levels.
     """
 
     def __init__(
@@ -43,18 +44,20 @@ class AirCompTiming:
         block_symbols: int,
         grant_bits_per_voxel: Callable[[int], tuple[float, float]],
         reports_loads: bool,
-        may_repeat: bool,
+        may_shorten: bool,
     ) -> None:
         self.block_voxels, self.block_symbols = block_voxels, block_symbols
         self._medium, self._senders = medium, senders
         self._grant_bits_per_voxel = grant_bits_per_voxel
-        self._load_bits = control.LEVEL_BITS * reports_loads
+        self._reports_loads, self.code = reports_loads, control.GrantCode()
         self._uplink = medium.expected_uplink("feedback", senders)
         self._downlink = medium.expected_downlink("grant", senders)
         self._slack = _MESSAGES_PER_INTERVAL * medium.control_on_air
         self._span = min(medium.channel.coherence_symbols, medium.symbols_left("pilots"))
         self._at_start = self._symbols_for_voxels(senders)
-        self.repeats = may_repeat and self._at_start < math.inf and self._grant_is_dear()
+        self.short_grant = may_shorten and self._at_start < math.inf and self._grant_is_dear()
+        if self.short_grant:
+            self.code = control.ShortGrantCode()
         # Each sender has an equal share of the budget, so it holds however little they overlap.
         budget = (
             medium.symbols_left("data") if medium.settings.airtime_budget_ms is not None else None
@@ -62,6 +65,10 @@ class AirCompTiming:
         self._share = (
             math.inf if budget is None else budget // block_symbols * block_voxels // len(senders)
         )
+
+    @property
+    def _load_bits(self) -> int:
+        return self.code.level_bits * self._reports_loads
 
     def pilot_repeats(self, senders: list[int]) -> int:
         """Enough pilots for the weakest sender to invert its channel, if there is time."""
@@ -84,7 +91,7 @@ class AirCompTiming:
             return True
         senders = len(self._senders)
         voxels = len(cells) * max(senders / SENDERS_PER_VOXEL, 1)
-        feedback = (control.cell_list_bits(cells) + control.LEVEL_BITS) / self._uplink[agent]
+        feedback = (control.cell_list_bits(cells) + self.code.level_bits) / self._uplink[agent]
         grant = 2 * control.HEADER_BITS / self._downlink[agent]
         blocks = max(voxels / self.block_voxels, 1)
         return (
@@ -106,7 +113,7 @@ class AirCompTiming:
         medium, senders = self._medium, np.flatnonzero(blocks.patterns.any(axis=0)).tolist()
         repeats, intervals = self.pilot_repeats(senders), list[int]()
         load_bits = self._load_bits * (blocks.subset_counts() @ blocks.patterns > 0)  # [B, K]
-        down = (pairing_bits + control.LEVEL_BITS) / self._downlink[senders].min()
+        down = (pairing_bits + self.code.level_bits) / self._downlink[senders].min()
         up = load_bits / medium.expected_uplink("feedback", senders)
         control_time = down + (up.max(axis=1) if medium.control_on_air else up.mean(axis=1))
         beams, new_mix = self.beam_repeats(senders), np.diff(blocks.mix, prepend=-1) > 0
@@ -115,11 +122,12 @@ class AirCompTiming:
         if not medium.broadcast("grant", frame_bits, senders):
             return np.array(intervals)
 
+        most = int(min(medium.channel.coherence_symbols / self.block_symbols + 1, len(new_mix)))
         while (first := len(intervals)) < len(pairing_bits):
             if medium.symbols_left("data") < self.block_symbols:
                 break
-            opens = np.r_[True, new_mix[first + 1 :]]  # only a run's first block has control
-            granting = np.where(opens, control_time[first:], 0)
+            opens = np.r_[True, new_mix[first + 1 : first + most]]  # only these have control
+            granting = np.where(opens, control_time[first : first + most], 0)
             # The paper's control channel lies beside the band, and takes nothing of an interval.
             on_air = np.cumsum(self.block_symbols + granting * medium.control_on_air)
             in_all = np.cumsum(self.block_symbols + granting + beams)
@@ -136,7 +144,7 @@ class AirCompTiming:
                     medium.broadcast("grant", pairing_bits[runs].sum(), senders)
                     and medium.send_beam_pilots(count, beams)
                     and (not self._load_bits or all(medium.send("feedback", loads) >= loads))
-                    and medium.broadcast("grant", len(runs) * control.LEVEL_BITS, senders)
+                    and medium.broadcast("grant", len(runs) * self.code.level_bits, senders)
                 ):
                     break
                 intervals += medium.reserve_blocks(count, self.block_symbols)
@@ -158,11 +166,11 @@ class AirCompTiming:
         All links are taken to be like the worst of `links`.
         """
         subsets = self.block_voxels * self._grant_bits_per_voxel(senders)[0]
-        runs = _RUNS / math.sqrt(max(blocks, _RUNS**2)) if self.repeats else 1
+        runs = _RUNS / math.sqrt(max(blocks, _RUNS**2)) if self.short_grant else 1
         granting = subsets / self._downlink[links].min() + runs * self._run_time(senders, links)
         return self.block_symbols + granting + self.beam_repeats(links)
 
     def _run_time(self, senders: int, links: list[int]) -> float:
         """The symbols of one pairing, its loads and its SNR."""
-        grant = self.block_voxels * self._grant_bits_per_voxel(senders)[1] + control.LEVEL_BITS
+        grant = self.block_voxels * self._grant_bits_per_voxel(senders)[1] + self.code.level_bits
         return grant / self._downlink[links].min() + self._load_bits / self._uplink[links].min()

@@ -1,6 +1,7 @@
 """The lengths of the control messages in bits. docs/link.md describes their codes."""
 
 import math
+from itertools import pairwise
 
 import numba
 import numpy as np
@@ -56,19 +57,6 @@ def feedback_bits(agent: NDArray, cell: NDArray, agents: int) -> NDArray:
     return np.array([cell_list_bits(own) if len(own) else 0 for own in lists])
 
 
-def subset_bits(patterns: NDArray, sizes: NDArray) -> int:
-    """The start of the grant: the homogeneous subsets, and which of them each listed voxel is in.
-
-    Args:
-        patterns: bool [Q, K], the senders of each subset.
-        sizes: [Q], how many voxels each subset has.
-    """
-    table = len(patterns) * (patterns.shape[1] + int(sizes.sum()).bit_length())
-    return (
-        HEADER_BITS + table + int(arrangement_bits(np.multiply(patterns.T, sizes, order="C")).sum())
-    )
-
-
 def pairing_bits(per_block: NDArray, subcarriers: int, dealt: bool, in_order: bool) -> NDArray:
     """The grant's part for each block [B]: which subset each subcarrier serves.
 
@@ -90,8 +78,45 @@ def assignment_bits(senders: int, subcarriers: int) -> int:
     return ((senders + 1) ** subcarriers - 1).bit_length()
 
 
-def round_level(ratio: NDArray, up: bool) -> NDArray:
-    """A power or an SNR as `LEVEL_BITS` carry it: in steps of 0.01 dB. 0 and infinity stay."""
-    with np.errstate(divide="ignore"):
-        steps = 1000 * np.log10(ratio)
-    return 10 ** ((np.ceil(steps) if up else np.floor(steps)) / 1000)
+class GrantCode:
+    """The codes of AirComp's subsets and levels. A level is a power, a load or an SNR."""
+
+    level_bits = LEVEL_BITS
+    _steps_per_decade = 1000
+
+    def round_level(self, ratio: NDArray, up: bool) -> NDArray:
+        """A level as its bits carry it. 0 and infinity stay."""
+        with np.errstate(divide="ignore"):
+            steps = self._steps_per_decade * np.log10(ratio)
+        # A level that is on a step already must not lose one to the logarithm's error.
+        steps = np.ceil(steps - 1e-9) if up else np.floor(steps + 1e-9)
+        return 10 ** (steps / self._steps_per_decade)
+
+    def subset_bits(self, patterns: NDArray, sizes: NDArray) -> int:
+        """The start of the grant: the homogeneous subsets, and which of them each voxel is in.
+
+        Args:
+            patterns: bool [Q, K], the senders of each subset. As binary numbers with agent k at
+                bit k, they ascend.
+            sizes: [Q], how many voxels each subset has.
+        """
+        arrangements = arrangement_bits(np.multiply(patterns.T, sizes, order="C"))
+        return self._table_bits(patterns, sizes) + int(arrangements.sum())
+
+    def _table_bits(self, patterns: NDArray, sizes: NDArray) -> int:
+        return HEADER_BITS + len(patterns) * (patterns.shape[1] + int(sizes.sum()).bit_length())
+
+
+class ShortGrantCode(GrantCode):
+    """For a weak link: levels in steps of 0.25 dB, and a table in which small numbers are short."""
+
+    level_bits = 11
+    _steps_per_decade = 40
+
+    def _table_bits(self, patterns: NDArray, sizes: NDArray) -> int:
+        """A bit for each agent that sends, and then numbers in Elias's gamma code."""
+        senders = np.packbits(patterns[:, patterns.any(axis=0)], axis=1, bitorder="little")
+        codes = [int.from_bytes(row.tobytes(), "little") for row in senders]
+        gaps = [code - before for before, code in pairwise([0, *codes])]
+        numbers = len(codes), *gaps, *sizes.tolist()
+        return patterns.shape[1] + sum(2 * number.bit_length() - 1 for number in numbers)

@@ -11,7 +11,7 @@ sweep:
   variants:
     - ""
     - link.threshold=0.7
-    - link.repeated_blocks=false
+    - link.short_grant=false
     - scheme=digital_sparse link.bits=1
     - scheme=digital_sparse link.bits=2
     - scheme=digital_sparse link.bits=1 link.threshold=0.7

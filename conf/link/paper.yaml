@@ -1,6 +1,6 @@
 # The link as the paper describes it.
 dealt_blocks: false
-repeated_blocks: false
+short_grant: false
 spare_subcarriers: 0
 iq: false
 selection: false

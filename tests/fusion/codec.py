@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
-ZERO_DB = 2**15  # a level counts steps of 0.01 dB, with 0 dB in the middle
-
 
 class Bits:
     """A bit string that is written at its end and read from its start."""
 
-    def __init__(self):
-        self.text, self.at = "", 0
+    def __init__(self, short=False):
+        self.text, self.at, self.short = "", 0, short
+        self.level_bits, self.step_db = (11, 0.25) if short else (16, 0.01)
 
     def write(self, number, width):
         assert 0 <= number < 2**width
@@ -23,10 +22,19 @@ class Bits:
         return int(self.text[self.at - width : self.at] or "0", 2)
 
     def write_level(self, ratio):
-        self.write(round(1000 * math.log10(ratio)) + ZERO_DB, 16)
+        """A level counts steps, with 0 dB in the middle."""
+        steps = round(10 * math.log10(ratio) / self.step_db)
+        self.write(steps + 2 ** (self.level_bits - 1), self.level_bits)
 
     def read_level(self):
-        return 10 ** ((self.read(16) - ZERO_DB) / 1000)
+        return 10 ** ((self.read(self.level_bits) - 2 ** (self.level_bits - 1)) * self.step_db / 10)
+
+    def write_gamma(self, number):
+        self.write(number, 2 * number.bit_length() - 1)
+
+    def read_gamma(self):
+        zeros = self.text.index("1", self.at) - self.at
+        return self.read(2 * zeros + 1)
 
     def write_sequence(self, symbols, counts):
         """Its rank among all sequences with these counts of each symbol."""
@@ -94,19 +102,47 @@ def opens_run(counts, interval, block):
     )
 
 
+def write_table(bits, patterns, sizes, agents):
+    """Each subset's senders, as ascending numbers with agent k at bit k, and its size."""
+    if not bits.short:
+        bits.write(len(patterns), 19)
+        bits.write(width := sum(sizes).bit_length(), 5)
+        for pattern, size in zip(patterns, sizes, strict=True):
+            bits.write(pattern, agents)
+            bits.write(size, width)
+        return
+    senders, before = [k for k in range(agents) if any(p >> k & 1 for p in patterns)], 0
+    bits.write(sum(1 << k for k in senders), agents)
+    bits.write_gamma(len(patterns))
+    for pattern, size in zip(patterns, sizes, strict=True):
+        code = sum((pattern >> k & 1) << place for place, k in enumerate(senders))
+        bits.write_gamma(code - before)
+        bits.write_gamma(size)
+        before = code
+
+
+def read_table(bits, agents):
+    if not bits.short:
+        subsets, width = bits.read(19), bits.read(5)
+        return zip(*[(bits.read(agents), bits.read(width)) for _ in range(subsets)], strict=True)
+    sending, code, rows = bits.read(agents), 0, []
+    senders = [k for k in range(agents) if sending >> k & 1]
+    for _ in range(bits.read_gamma()):
+        code += bits.read_gamma()
+        pattern = sum((code >> place & 1) << k for place, k in enumerate(senders))
+        rows.append((pattern, bits.read_gamma()))
+    return zip(*rows, strict=True)
+
+
 def write_grant(bits, grant, subcarriers, dealt, in_order, opens=None):
     """The ego's side. It uses the pattern, block and subcarrier of each voxel.
 
     Of repeated blocks, only those that `opens` marks are granted.
     """
-    agents, voxels = grant.sparsity.shape
+    agents = len(grant.sparsity)
     code = (grant.sparsity.T << np.arange(agents)).sum(axis=1)
     patterns, subset, sizes = np.unique(code, return_inverse=True, return_counts=True)
-    bits.write(len(patterns), 19)
-    bits.write(voxels.bit_length(), 5)
-    for pattern, size in zip(patterns.tolist(), sizes.tolist(), strict=True):
-        bits.write(pattern, agents)
-        bits.write(size, voxels.bit_length())
+    write_table(bits, patterns.tolist(), sizes.tolist(), agents)
     for k, sends in enumerate(grant.sparsity):
         bits.write_sequence(subset[sends].tolist(), (sizes * (patterns >> k & 1)).tolist())
     for block, snr in enumerate(grant.snr):
@@ -130,8 +166,8 @@ def read_grant(bits, agent, agents, subcarriers, block_voxels, dealt, in_order, 
     With each block's `interval`, the blocks are repeated ones.
     """
     bits.at = 0
-    subsets, width = bits.read(19), bits.read(5)
-    patterns, sizes = np.array([(bits.read(agents), bits.read(width)) for _ in range(subsets)]).T
+    patterns, sizes = map(np.array, read_table(bits, agents))
+    subsets = len(sizes)
     mine = [bits.read_sequence((sizes * (patterns >> k & 1)).tolist()) for k in range(agents)][
         agent
     ]

@@ -20,6 +20,17 @@ def test_any_list_comes_back_at_its_counted_length(cells):
     assert codec.read_list(bits).tolist() == cells.tolist() and bits.at == len(bits.text)
 
 
+@given(st.dictionaries(st.integers(1, 2**70 - 1), st.integers(1, 300), min_size=1), st.booleans())
+def test_any_table_of_subsets_comes_back_at_its_counted_length(table, short):
+    codes, sizes = zip(*sorted(table.items()), strict=True)
+    patterns = np.array([[code >> k & 1 for k in range(70)] for code in codes], bool)
+    bits, code = codec.Bits(short), control.ShortGrantCode() if short else control.GrantCode()
+    codec.write_table(bits, codes, sizes, 70)
+    assert tuple(codec.read_table(bits, 70)) == (codes, sizes)
+    ranks = sum((codec.multinomial(own) - 1).bit_length() for own in (patterns.T * sizes).tolist())
+    assert len(bits.text) + ranks == code.subset_bits(patterns, np.array(sizes))
+
+
 @pytest.fixture
 def assignments(monkeypatch):
     """The lengths of the subcarrier assignments, which the ego grants while helpers send."""
@@ -53,7 +64,7 @@ def test_each_helper_finds_its_subcarriers_from_the_bits_in_the_ledger(scheme, c
         opens = np.array([codec.opens_run(mixes, interval, b) for b in range(len(mixes))])
         assert opens.mean() < 0.3
 
-    feedback = codec.Bits()
+    feedback = codec.Bits(short=repeated)
     for k in sent.senders():
         codec.write_list(feedback, sent.cell[sent.agent == k])
         feedback.write_level(sent.values[sent.agent == k].square().mean())
@@ -61,9 +72,9 @@ def test_each_helper_finds_its_subcarriers_from_the_bits_in_the_ledger(scheme, c
         assert codec.read_list(feedback).tolist() == sent.cell[sent.agent == k].tolist()
         feedback.read_level()
     loads = sum(opens[np.unique(grant.block[sends])].sum() for sends in grant.sparsity)
-    assert len(feedback.text) + 16 * loads == ledger.bits("feedback")
+    assert len(feedback.text) + feedback.level_bits * loads == ledger.bits("feedback")
 
-    bits, options = codec.Bits(), (dealt, scheme == "vanilla")
+    bits, options = codec.Bits(short=repeated), (dealt, scheme == "vanilla")
     codec.write_grant(bits, grant, 26, *options, opens)
     assert len(bits.text) + sum(assignments) == ledger.bits("grant")
     assert ledger.control_bits == ledger.bits("feedback") + ledger.bits("grant")
@@ -88,10 +99,10 @@ def test_repeated_blocks_hold_each_voxel_once_in_the_fewest_blocks(patterns, blo
 
 
 @pytest.mark.parametrize(("power_dbm", "gain"), [(-10, 1.15), (20, 1)])
-def test_repeated_blocks_get_more_voxels_through_only_where_the_grant_is_dear(power_dbm, gain):
+def test_the_short_grant_gets_more_voxels_through_only_where_the_grant_is_dear(power_dbm, gain):
     voxels = make_voxels(5, cells=6000, share=0.03, scored=True)
     radios = (
-        make_radio("refined", power_dbm, link=FAST, deadline_ms=1.5, repeated_blocks=repeated)
+        make_radio("refined", power_dbm, link=FAST, deadline_ms=1.5, short_grant=repeated)
         for repeated in (True, False)
     )
     ours, dealt = (run_scheme(voxels, radio)[0].cells_sent for radio in radios)

@@ -96,7 +96,8 @@ def test_repeated_blocks_share_their_snr_as_in_the_protocol():
     batch = [replace(v, values=v.values.detach(), priority=1.0 * v.cell) for v in frames(4)]
     for ours, theirs in both_ways(batch, radio):
         assert len(set(ours.feature_snr)) < len(ours.cell) / 24 / 2
-        assert ours.feature_snr == pytest.approx(theirs.feature_snr, rel=0.01)
+        granted_db = np.floor(40 * np.log10(ours.feature_snr)) / 4
+        assert 10 ** (granted_db / 10) == pytest.approx(theirs.feature_snr, rel=0.01)
 
 
 def test_a_link_that_has_to_see_the_features_gets_no_plan():

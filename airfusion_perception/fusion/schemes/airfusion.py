@@ -36,10 +36,12 @@ class SparseAirComp(AirComp):
     def reads(self, setting: str) -> bool:
         return super().reads(setting) and (setting != "admission_snr_db" or self.admission)
 
-    def grant_bits(self, blocks: Blocks, cell: NDArray, medium: Medium) -> tuple[int, NDArray]:
+    def grant_bits(
+        self, blocks: Blocks, cell: NDArray, medium: Medium, code: control.GrantCode
+    ) -> tuple[int, NDArray]:
         counts, subcarriers = blocks.subset_counts(), medium.channel.subcarriers
         return (
-            control.subset_bits(blocks.patterns, counts.sum(axis=0)),
+            code.subset_bits(blocks.patterns, counts.sum(axis=0)),
             control.pairing_bits(counts, subcarriers, self.dealt_blocks, self.in_order),
         )
 

@@ -9,7 +9,7 @@ from airfusion_perception.fusion.blocks import Blocks
 from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.fusion.waiver import LIST_BITS_PER_CELL, DenseScheme
-from airfusion_perception.radio import control
+from airfusion_perception.radio.control import GrantCode
 from airfusion_perception.solver import Pairing, solve
 
 
@@ -22,12 +22,12 @@ class Naive(DenseScheme, AirComp):
 
     name = "naive"
 
-    def feedback(self, offered: Voxels, medium: Medium) -> Voxels:
+    def feedback(self, offered: Voxels, medium: Medium, code: GrantCode) -> Voxels:
         if medium.control_on_air:
-            return super().feedback(offered, medium)
+            return super().feedback(offered, medium, code)
         if self.power_control != "nominal":
             senders = np.bincount(offered.senders(), minlength=offered.agents)
-            medium.send("feedback", control.LEVEL_BITS * senders)
+            medium.send("feedback", code.level_bits * senders)
         return offered
 
     def transmitters(self, admitted: Voxels, agents: Agents) -> tuple[NDArray, NDArray]:
@@ -36,8 +36,10 @@ class Naive(DenseScheme, AirComp):
         sparsity[admitted.senders()] = True
         return cell, sparsity
 
-    def grant_bits(self, blocks: Blocks, cell: NDArray, medium: Medium) -> tuple[int, NDArray]:
-        return self.announcement_bits(cell, medium), np.zeros(blocks.block.max() + 1, int)
+    def grant_bits(
+        self, blocks: Blocks, cell: NDArray, medium: Medium, code: GrantCode
+    ) -> tuple[int, NDArray]:
+        return self.announcement_bits(cell, medium), np.zeros(len(blocks.mix), int)
 
     def grant_bits_per_voxel(self, senders: int) -> tuple[float, float]:
         return LIST_BITS_PER_CELL if self.waiver == "frame" else 0, 0
