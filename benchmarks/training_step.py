@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,11 @@ from numpy.typing import NDArray
 
 STEPS, WARM_UP, FRAMES_A_STEP = 20, 3, 2
 # The narrow backbone saves time on a CPU, and leaves the link and the targets as they are.
-MODELS = {
-    "PointPillars, as for a GPU": "model=opencood model.stages=[{width:16,layers:0,up_width:16}]",
-    "compact, which selects voxels": "checkpoint=compact",
+_NARROW = "model=opencood model.stages=[{width:16,layers:0,up_width:16}]"
+MODELS = {  # the settings here, and in the other checkout
+    "PointPillars, as for a GPU": (_NARROW, _NARROW),
+    "compact, which selects voxels": ("checkpoint=compact", "checkpoint=compact"),
+    "steady, and compact there": ("checkpoint=steady", "checkpoint=compact"),
 }
 
 
@@ -55,7 +58,7 @@ def measure(words: list[str]) -> NDArray:
     objective = sys.modules[loop.Objective.__module__]
     network = {
         Detector: ("encode", "receive", "propose"),
-        objective: ("detection_losses", "selection_loss"),
+        objective: {"detection_losses", "selection_loss", "guess_loss"} & set(dir(objective)),
         torch.Tensor: ("backward",),
         Optimiser: ("clip", "step"),
     }
@@ -72,6 +75,7 @@ def measure(words: list[str]) -> NDArray:
     return 1e3 * np.diff(marks[WARM_UP - 1 :], axis=0).mean(axis=0) / FRAMES_A_STEP
 
 
+@cache
 def in_checkout(checkout: Path, words: str) -> NDArray:
     command = [sys.executable, __file__, "--measure", *words.split()]
     environment = os.environ | {"PYTHONPATH": str(checkout.absolute()), "OMP_NUM_THREADS": "1"}
@@ -84,9 +88,7 @@ if __name__ == "__main__":
         print(*measure(sys.argv[2:]))
     else:
         for name, words in MODELS.items():
-            ours, other = (
-                in_checkout(c, words) for c in (Path(__file__).parents[1], Path(sys.argv[1]))
-            )
+            ours, other = map(in_checkout, (Path(__file__).parents[1], Path(sys.argv[1])), words)
             for kind, here, there in zip(("CPU", "clock"), ours, other, strict=True):
                 times = f"{here:6.1f} ms a frame, and {there:6.1f} there"
                 print(f"{name:<32}{kind:<6}{times}: {here / there:.2f}")

@@ -1,8 +1,14 @@
 """Muon for the hidden weight matrices and AdamW for the rest, with a state of plain tensors."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
 import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
+from airfusion_perception.model.detector import Detector
 from airfusion_perception.training.settings import TrainSettings
 
 _MAX_GRADIENT_NORM = 10.0
@@ -14,9 +20,20 @@ def _as_matrix(tensor: torch.Tensor) -> torch.Tensor:
     return tensor.movedim(1, -1).view(len(tensor), -1)
 
 
+class _WithoutBf16(TorchFunctionMode):
+    """torch's Muon always iterates in bf16. A CPU that lacks it then takes ten times as long."""
+
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        function = torch.Tensor.clone if function is torch.Tensor.bfloat16 else function
+        return function(*args, **kwargs or {})
+
+
 class Optimiser:
-    def __init__(self, model: nn.Module, settings: TrainSettings) -> None:
+    def __init__(self, model: Detector, settings: TrainSettings) -> None:
         self._settings = settings
+        self._precision = nullcontext() if model.bf16 else _WithoutBf16()
         self._trained = [p for p in model.parameters() if p.requires_grad]
         hidden = [p.ndim > 1 and min(p.shape[:2]) >= _NARROWEST_FOR_MUON for p in self._trained]
         # torch's Muon takes only matrices, so it gets views that share the kernels' memory.
@@ -49,7 +66,8 @@ class Optimiser:
                 view.grad = parameter.grad.movedim(1, -1).reshape(view.shape)
         for part in self._parts.values():
             part.param_groups[0]["lr"] = self.learning_rate(step)
-            part.step()
+            with self._precision:
+                part.step()
         for parameter in self._trained:
             parameter.grad = None
 
