@@ -58,9 +58,19 @@ def _offer(model: Detector, sample: Sample, voxels: Voxels) -> Offer:
     scheme = sample.radio.protocol
     assert isinstance(scheme, SelectingScheme) and voxels.priority is not None
     row = np.flatnonzero(scheme.worth_sending(voxels))
-    shape = voxels.agents, voxels.values.shape[1], sample.pillars.grid.cells
-    offered = row, voxels.agent[row], voxels.cell[row], voxels.priority[row]
-    return Offer(sample.radio, sample.site, sample.seed, model.pooling, *shape, *offered)
+    return Offer(
+        sample.radio,
+        sample.site,
+        sample.seed,
+        model.pooling,
+        agents=voxels.agents,
+        features=voxels.values.shape[1],
+        grid_cells=sample.pillars.grid.cells,
+        row=row,
+        agent=voxels.agent[row],
+        cell=voxels.cell[row],
+        priority=voxels.priority[row],
+    )
 
 
 def _exchange(

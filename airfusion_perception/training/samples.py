@@ -129,9 +129,18 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         ahead = self.settings.plan_ahead and not model.scores_voxels
         if not (ahead and can_plan(radio, model.pooling, scored=False)):
             return None
-        voxels = np.arange(len(pillars.cell)), pillars.agent, pillars.cell
-        shape = len(pillars.origins), model.features, pillars.grid.cells
-        return Offer(radio, site, seed, model.pooling, *shape, *voxels).plan()
+        return Offer(
+            radio,
+            site,
+            seed,
+            model.pooling,
+            agents=len(pillars.origins),
+            features=model.features,
+            grid_cells=pillars.grid.cells,
+            row=np.arange(len(pillars.cell)),
+            agent=pillars.agent,
+            cell=pillars.cell,
+        ).plan()
 
     def _read(self, position: int, seed: Seed, errors: HelperErrors | None) -> Frame:
         """The frame at `position` of the shuffled epochs, or the next one whose ego is readable."""
