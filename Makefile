@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: setup extras demo test lint docs help-texts swift
+.PHONY: setup extras demo test lint docs help-texts swift steady
 
 setup: .venv/.dev
 
@@ -25,15 +25,17 @@ lint: .venv/.dev
 docs: .venv/.docs
 	$(BIN)/python -m mkdocs build
 
-# Trains the default checkpoint anew. Repeating it resumes where it was interrupted.
-swift: outputs/swift/finish/.done
+# Each trains that checkpoint anew. Repeating it resumes where it was interrupted.
+swift steady: %: outputs/%/finish/.done
 
-outputs/swift/start/.done: | .venv/.base
-	$(BIN)/python tools/train.py experiment=train_swift output_dir=$(@D)
+.PRECIOUS: outputs/%/start/.done
+
+outputs/%/start/.done: | .venv/.base
+	$(BIN)/python tools/train.py experiment=train_$* output_dir=$(@D)
 	touch $@
 
-outputs/swift/finish/.done: outputs/swift/start/.done
-	$(BIN)/python tools/train.py experiment=train_swift_finish checkpoint=$(<D)/last.safetensors output_dir=$(@D)
+outputs/%/finish/.done: outputs/%/start/.done
+	$(BIN)/python tools/train.py experiment=train_$*_finish checkpoint=$(<D)/last.safetensors output_dir=$(@D)
 	touch $@
 
 help-texts: .venv/.base

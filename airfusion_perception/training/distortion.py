@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from airfusion_perception.data.pillars import voxelise
 from airfusion_perception.geometry.grid import Grid
+from airfusion_perception.training.masking import Masking
 
 _BENDING_WAVES = 6  # two more draw the patches
 _FLAW_CHANCE = 0.6  # of each flaw, in a distorted sample
@@ -27,6 +28,7 @@ class Distortion:
     lost_share: float  # of the other points
     stray_share: float  # points that land beside their surface, as echoes from an edge do
     rng: np.random.Generator
+    masking: Masking | None = None
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "Distortion":
@@ -41,6 +43,7 @@ class Distortion:
 
     def apply(self, points: NDArray) -> NDArray:
         """One agent's points [P, 4] in the sample's frame -> those that are left, moved."""
+        points = self.masking.apply(points) if self.masking else points
         points = points[self.rng.random(len(points)) >= self.lost_share]
         field = np.sin(points[:, :3] @ self.waves + self.phases)
         points[:, :3] += field[:, :_BENDING_WAVES] @ self.bends_m

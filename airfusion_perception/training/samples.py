@@ -24,6 +24,7 @@ from airfusion_perception.model.config import ModelConfig
 from airfusion_perception.model.heads import DenseHead, make_head
 from airfusion_perception.radio.channel import Site
 from airfusion_perception.training.distortion import Distortion
+from airfusion_perception.training.masking import Masking
 from airfusion_perception.training.planning import Offer
 from airfusion_perception.training.settings import TrainSettings
 from airfusion_perception.training.targets import Targets, make_targets, make_votes
@@ -107,7 +108,7 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         grid, boxes = self.grid, frame.vehicles(view)[1]
         if settings.crop_m and not self._moves_crops:
             grid = self._draw_part(rng, boxes, settings.crop_m)
-        voxeliser = self._draw_voxeliser(seed.rng("distortion"))
+        voxeliser = self._draw_voxeliser(seed.rng("distortion"), boxes)
         pillars = make_pillars(
             agents, grid, self.model.max_points, voxeliser, settings.merge_clouds
         )
@@ -178,9 +179,13 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
             channel=radio.channel if impaired else radio.channel.ideal(),
         )
 
-    def _draw_voxeliser(self, rng: np.random.Generator) -> Voxeliser:
-        distorted = rng.random() < self.settings.distorted_share
-        return Distortion.draw(rng).voxelise if distorted else voxelise
+    def _draw_voxeliser(self, rng: np.random.Generator, vehicles: NDArray) -> Voxeliser:
+        if rng.random() >= self.settings.distorted_share:
+            return voxelise
+        distortion = Distortion.draw(rng)
+        if rng.random() < self.settings.masked_share:
+            distortion = replace(distortion, masking=Masking.draw(vehicles, rng))
+        return distortion.voxelise
 
     def _draw_part(self, rng: np.random.Generator, vehicles: NDArray, crop_m: float) -> Grid:
         """A crop of the model's grid, placed so that every stride falls as on the whole."""

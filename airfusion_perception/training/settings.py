@@ -21,6 +21,7 @@ class TrainSettings(Settings):
     targets: Literal["sensed", "delivered"] = "sensed"
     augment: bool = True
     distorted_share: float = Field(default=0.0, ge=0, le=1)  # samples with bent and thinned clouds
+    masked_share: float = Field(default=0.0, ge=0, le=1)  # of those, with parts of vehicles missing
     learning_rate: float = Field(default=4e-3, gt=0)
     weight_decay: float = Field(default=0.05, ge=0, le=1)
     freeze_encoder: bool = False  # all that runs before the link

@@ -1,11 +1,11 @@
 # @package _global_
-# The recipe of checkpoints/steady.safetensors. It trains swift on, for two and a half times as
+# The first stage of checkpoints/steady.safetensors. It trains swift on, for two and a half times as
 # many samples: on twice the streets, with flawed clouds, and with room for a tilted road.
 defaults:
   - train_swift
 
 checkpoint: swift
-score_threshold: 0.46
+score_threshold: 0.42
 grid:
   range_m: [-140.8, -40, -4, 140.8, 40, 2]
 dataset:

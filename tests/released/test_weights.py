@@ -6,7 +6,7 @@ from airfusion_perception.runs.resources import shipped_models
 CHECKSUMS = {
     "compact": "ed0e9ebbe1daafef",
     "paper": "2f542e33fdb70433",
-    "steady": "e897e003b7c87811",
+    "steady": "3ffa9e1dd332e5de",
     "swift": "b144080a14ece11f",
 }
 
