@@ -7,7 +7,7 @@ dataset:
   simulation: {scenes: 40, frames_per_scene: 1, min_agents: 5}
 power_dbm: -10
 sweep:
-  deadline_ms: [1, 2, 4, 10]
+  deadline_ms: [0.5, 1, 2, 4, 10]
   variants:
     - ""
     - link.threshold=0.7
