@@ -44,7 +44,8 @@ class Blocks:
         elif how == "dealt":
             place, block = np.divmod(turn, len(mix))
         else:
-            block, place, mix = _repeat_mixes(np.bincount(subset), block_voxels)
+            # No fuller than so many blocks have to be: each idle subcarrier avoids a deep fade.
+            block, place, mix = _repeat_mixes(np.bincount(subset), -(-voxels // len(mix)))
             block, place = block[turn], place[turn]
         return cls(sparsity, columns[starts], subset, block, place, mix)
 

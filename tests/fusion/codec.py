@@ -84,10 +84,11 @@ def read_list(bits):
 
 def repeated_counts(sizes, block_voxels):
     """How many voxels of each subset each repeated block holds, one place after the other."""
-    left, blocks = list(sizes), []
+    left, blocks, fewest = list(sizes), [], math.ceil(sum(sizes) / block_voxels)
+    places = next(n for n in range(1, block_voxels + 1) if n * fewest >= sum(sizes))
     while any(left):
         mix = [0] * len(left)
-        for _ in range(min(block_voxels, sum(left))):
+        for _ in range(min(places, sum(left))):
             mix[max(range(len(left)), key=lambda q: left[q] / (mix[q] + 1))] += 1
         while all(size >= count for size, count in zip(left, mix, strict=True)):
             blocks.append(mix)

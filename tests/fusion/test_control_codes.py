@@ -90,7 +90,10 @@ def test_each_helper_finds_its_subcarriers_from_the_bits_in_the_ledger(scheme, c
 def test_repeated_blocks_hold_each_voxel_once_in_the_fewest_blocks(patterns, block_voxels):
     sparsity = (np.array(patterns) >> np.arange(4)[:, None] & 1).astype(bool)
     blocks = Blocks.cut(sparsity, block_voxels, "repeated")
-    assert sorted(blocks.block * block_voxels + blocks.place) == list(range(len(patterns)))
+    places = blocks.place.max() + 1
+    assert sorted(blocks.block * places + blocks.place) == list(range(len(patterns)))
+    assert len(blocks.mix) == -(-len(patterns) // block_voxels)
+    assert (places - 1) * len(blocks.mix) < len(patterns) and places <= block_voxels
     sizes = np.unique(patterns, return_counts=True)[1]
     assert blocks.subset_counts().tolist() == codec.repeated_counts(sizes, block_voxels)
     layout = np.full((len(blocks.mix), block_voxels), -1)
