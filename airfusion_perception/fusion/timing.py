@@ -122,11 +122,12 @@ class AirCompTiming:
         if not medium.broadcast("grant", frame_bits, senders):
             return np.array(intervals)
 
+        # No interval holds more blocks than this.
         most = int(min(medium.channel.coherence_symbols / self.block_symbols + 1, len(new_mix)))
         while (first := len(intervals)) < len(pairing_bits):
             if medium.symbols_left("data") < self.block_symbols:
                 break
-            opens = np.r_[True, new_mix[first + 1 : first + most]]  # only these have control
+            opens = np.r_[True, new_mix[first + 1 : first + most]]  # only a run's first has control
             granting = np.where(opens, control_time[first : first + most], 0)
             # The paper's control channel lies beside the band, and takes nothing of an interval.
             on_air = np.cumsum(self.block_symbols + granting * medium.control_on_air)

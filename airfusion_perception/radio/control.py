@@ -7,7 +7,6 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-LEVEL_BITS = 16  # an SNR or a power
 HEADER_BITS = 24  # the sizes that a reader of a list or a grant needs first
 
 
@@ -81,7 +80,7 @@ def assignment_bits(senders: int, subcarriers: int) -> int:
 class GrantCode:
     """The codes of AirComp's subsets and levels. A level is a power, a load or an SNR."""
 
-    level_bits = LEVEL_BITS
+    level_bits = 16
     _steps_per_decade = 1000
 
     def round_level(self, ratio: NDArray, up: bool) -> NDArray:
