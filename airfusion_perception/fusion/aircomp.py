@@ -43,6 +43,8 @@ class AirComp(FeatureScheme):
 
     dealt_blocks: bool = True
     short_grant: bool = True
+    padded_blocks: bool = True
+    pilots_first: bool = True
     spare_subcarriers: int = Field(default=2, ge=0)
     iq: bool = True
     power_control: PowerControl = "variance"
@@ -91,7 +93,13 @@ class AirComp(FeatureScheme):
         return summed, feature_snr
 
     def reads(self, setting: str) -> bool:
-        return super().reads(setting) and (setting != "short_grant" or self.dealt_blocks)
+        shortens = self.dealt_blocks and self.short_grant
+        needs = {
+            "short_grant": self.dealt_blocks,
+            "padded_blocks": shortens,
+            "pilots_first": shortens,
+        }
+        return super().reads(setting) and needs.get(setting, True)
 
     def check(self, channel: Channel, budget_ms: float | None) -> None:
         if self.spare_subcarriers >= channel.subcarriers:
@@ -121,6 +129,8 @@ class AirComp(FeatureScheme):
             reports_loads=self.power_control != "nominal" or not medium.knows_channel,
             may_shorten=self.dealt_blocks and self.short_grant,
         )
+        if timing.short_grant and self.pilots_first:
+            timing.send_pilots_first()
         listed = self.feedback(best_that_fit(offered, timing.has_time_for), medium, timing.code)
         if not len(listed.cell):
             return None
@@ -128,8 +138,7 @@ class AirComp(FeatureScheme):
         admitted = listed.take(~np.isin(listed.agent, refused)) if refused else listed
 
         cell, sparsity = self.transmitters(admitted, agents)
-        how: Cut = "repeated" if timing.short_grant else "dealt" if self.dealt_blocks else "raster"
-        blocks = Blocks.cut(sparsity, timing.block_voxels, how)
+        blocks = self._cut(sparsity, timing)
         interval = timing.schedule(blocks, *self.grant_bits(blocks, cell, medium, timing.code))
         if not len(interval):
             return None
@@ -138,6 +147,19 @@ class AirComp(FeatureScheme):
             sent = admitted.take(in_time[np.searchsorted(cell, admitted.cell)])
             cell, blocks = cell[in_time], blocks.first(len(interval))
         return Schedule(sent, cell, blocks, timing.block_voxels, interval, refused, timing.code)
+
+    def _cut(self, sparsity: NDArray, timing: AirCompTiming) -> Blocks:
+        """The helpers make the same choice, from the subsets' sizes and the mean gains."""
+        how: Cut = "repeated" if timing.short_grant else "dealt" if self.dealt_blocks else "raster"
+        blocks = Blocks.cut(sparsity, timing.block_voxels, how)
+        if (
+            timing.short_grant
+            and self.padded_blocks
+            and len(blocks.patterns) <= timing.block_voxels
+        ):
+            padded = Blocks.cut(sparsity, timing.block_voxels, "padded")
+            return min(blocks, padded, key=timing.expected_symbols)
+        return blocks
 
     def _transmit(
         self, schedule: Schedule, agents: Agents, medium: Medium, left_out: tuple[int, ...]

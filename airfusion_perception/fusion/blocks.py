@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from airfusion_perception.solver import Pairing
 from airfusion_perception.solver.combining import combiners, pair_with_combiners
 
-Cut = Literal["raster", "dealt", "repeated"]
+Cut = Literal["raster", "dealt", "repeated", "padded"]
 
 
 @dataclass(frozen=True)
@@ -23,15 +23,18 @@ class Blocks:
     subset: NDArray  # [V]
     block: NDArray  # [V]
     place: NDArray  # [V], each voxel's column in its block
-    mix: NDArray  # [B], ascending. Blocks of one mix have the same subsets in the same columns
+    # [B], ascending. A block has the subsets of the one before of its mix, in the same columns,
+    # unless it leaves some of them empty.
+    mix: NDArray
 
     @classmethod
     def cut(cls, sparsity: NDArray, block_voxels: int, how: Cut) -> "Blocks":
-        """Cut in raster order, deal, or repeat.
+        """Cut in raster order, deal, repeat, or pad.
 
         Neighbours share a pattern, so raster order leaves the pairing little to choose. Dealing
         the voxels round the blocks, one subset after the other, gives every block nearly the
         same mix. Repeating makes runs of blocks with just the same, which can share a grant.
+        Padding makes one run of all, and pays with places that stay empty.
         """
         voxels, order = sparsity.shape[1], np.lexsort(sparsity)
         columns = sparsity.T[order]
@@ -43,6 +46,9 @@ class Blocks:
             block, place = np.divmod(np.arange(voxels), block_voxels)
         elif how == "dealt":
             place, block = np.divmod(turn, len(mix))
+        elif how == "padded":
+            block, place, mix = _pad_one_mix(np.bincount(subset), block_voxels)
+            block, place = block[turn], place[turn]
         else:
             # No fuller than so many blocks have to be: each idle subcarrier avoids a deep fade.
             block, place, mix = _repeat_mixes(np.bincount(subset), -(-voxels // len(mix)))
@@ -98,7 +104,10 @@ class Blocks:
         group = self.block * len(self.patterns) + self.subset
         subcarrier = chosen[run[self.block], self.place]
         subcarrier[np.argsort(group, kind="stable")] = subcarrier[np.lexsort((subcarrier, group))]
-        return subcarrier, proven, solver_ms
+        # The later blocks of a run have its first block's subcarriers, and may leave some idle.
+        opening, granted = np.isin(self.block, firsts), np.empty_like(chosen)
+        granted[run[self.block[opening]], self.place[opening]] = subcarrier[opening]
+        return granted[run[self.block], self.place], proven, solver_ms
 
     def combiners(self, gains: NDArray, subcarrier: NDArray) -> NDArray:
         """The ego's weights [B, N, M] for `gains` [B, N, K, M]. They are 0 where no voxel goes."""
@@ -121,6 +130,18 @@ class Blocks:
         spent = cost[block, agent, subcarrier[voxel]] * energy.clip(1e-30).T
         loads = [np.bincount(block * agents + agent, symbol, blocks * agents) for symbol in spent]
         return np.max(loads, axis=0).reshape(blocks, agents)
+
+
+def _pad_one_mix(sizes: NDArray, block_voxels: int) -> tuple[NDArray, NDArray, NDArray]:
+    """The fewest blocks in which each subset keeps its places, and goes round them.
+
+    There must be no more subsets than places. It returns what `_repeat_mixes` does.
+    """
+    blocks = -(-sizes.sum() // block_voxels)
+    while (places := -(-sizes // blocks)).sum() > block_voxels:
+        blocks += 1
+    turn, block = np.divmod(np.arange(sizes.sum()) - (sizes.cumsum() - sizes).repeat(sizes), blocks)
+    return block, (places.cumsum() - places).repeat(sizes) + turn, np.zeros(blocks, int)
 
 
 def _repeat_mixes(sizes: NDArray, block_voxels: int) -> tuple[NDArray, NDArray, NDArray]:

@@ -50,8 +50,7 @@ class AirCompTiming:
         self._medium, self._senders = medium, senders
         self._grant_bits_per_voxel = grant_bits_per_voxel
         self._reports_loads, self.code = reports_loads, control.GrantCode()
-        self._uplink = medium.expected_uplink("feedback", senders)
-        self._downlink = medium.expected_downlink("grant", senders)
+        self._expect_rates()
         self._slack = _MESSAGES_PER_INTERVAL * medium.control_on_air
         self._span = min(medium.channel.coherence_symbols, medium.symbols_left("pilots"))
         self._at_start = self._symbols_for_voxels(senders)
@@ -74,6 +73,11 @@ class AirCompTiming:
         """Enough pilots for the weakest sender to invert its channel, if there is time."""
         wanted = _WANTED_PILOT_SNR / self._medium.pilot_snr[senders].min().clip(1e-30)
         return max(math.ceil(min(wanted, _MOST_PILOTS * self._span)), 1)
+
+    def send_pilots_first(self) -> None:
+        """The data's pilots, ahead of the lists and the grant, which then go faster for nothing."""
+        self._medium.send_pilots(self._senders, self.pilot_repeats(self._senders))
+        self._expect_rates()
 
     def beam_repeats(self, senders: list[int]) -> int:
         """With several antennas each block has pilots of its own, at most half as long as it."""
@@ -103,6 +107,12 @@ class AirCompTiming:
         symbols = self._symbols_for_voxels(senders)
         roughly = symbols / (2 * self.block_symbols)
         return symbols / self._block_time(roughly, len(senders), senders) * self.block_voxels
+
+    def expected_symbols(self, blocks: Blocks) -> float:
+        """The time of these blocks, with a pairing, loads and an SNR for each mix."""
+        senders = np.flatnonzero(blocks.patterns.any(axis=0)).tolist()
+        each = self.block_symbols + self.beam_repeats(senders)
+        return len(blocks.mix) * each + (blocks.mix[-1] + 1) * self._run_time(len(senders), senders)
 
     def schedule(self, blocks: Blocks, frame_bits: int, pairing_bits: NDArray) -> NDArray:
         """Send the grant and take the time for the data, interval by interval.
@@ -150,6 +160,10 @@ class AirCompTiming:
                     break
                 intervals += medium.reserve_blocks(count, self.block_symbols)
         return np.array(intervals)
+
+    def _expect_rates(self) -> None:
+        self._uplink = self._medium.expected_uplink("feedback", self._senders)
+        self._downlink = self._medium.expected_downlink("grant", self._senders)
 
     def _symbols_for_voxels(self, senders: list[int]) -> float:
         """The time that is left, less pilots and the ends of symbols that messages leave empty."""

@@ -72,7 +72,7 @@ class Pilots:
         timeline.spend(Transmission("pilots", timeline.interval, down + up, bits, energy))
         return True
 
-    def accuracy(self, repeats: int | NDArray) -> NDArray:
+    def accuracy(self, repeats: float | NDArray) -> NDArray:
         """The share of each channel's power that an estimate from so many pilots explains."""
         snr = self._snr * repeats
         return np.ones_like(snr) if self._perfect else snr / (1 + snr)

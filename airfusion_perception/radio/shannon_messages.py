@@ -72,7 +72,7 @@ class ShannonMessages(Carrier):
 
     def _expected_uplink(self, senders: Sequence[int], layers: int | None = None) -> NDArray:
         layers = layers or self._blind_layers(senders)
-        pilots = uplink_pilot_symbols(len(senders), self._pilot_repeats(senders))
+        pilots = uplink_pilot_symbols(len(senders), self._repeats_in_force(senders))
         accuracy = self._pilots.accuracy(pilots)
         share = self.channel.subcarriers / -(-len(senders) // layers)
         return shannon.expected_rates(
@@ -80,8 +80,12 @@ class ShannonMessages(Carrier):
         )
 
     def _expected_downlink(self, listeners: Sequence[int]) -> NDArray:
-        accuracy = self.fidelity * self._pilots.accuracy(self._pilot_repeats(listeners))
+        accuracy = self.fidelity * self._pilots.accuracy(self._repeats_in_force(listeners))
         return shannon.expected_rates(self.mean_snr, accuracy, self.channel.subcarriers)
+
+    def _repeats_in_force(self, senders: Sequence[int]) -> float:
+        """The pilots that a message would bring, or those of this interval if they are more."""
+        return max(self._pilot_repeats(senders), self._pilots.heard(self.timeline.interval)[1])
 
     def _blind_layers(self, senders: Sequence[int]) -> int:
         """How many senders share a subcarrier, as all can work out from the mean gains."""

@@ -37,7 +37,8 @@ def stored_settings(manifest: dict[str, Any]) -> dict[str, Any]:
         groups = {name.partition(".")[0] for name in stored}
         stored |= {n: v for n, v in _BEFORE_IT_EXISTED.items() if n.partition(".")[0] in groups}
     if "link.iq" in stored:
-        stored.setdefault("link.short_grant", False)
+        for name in ("short_grant", "padded_blocks", "pilots_first"):
+            stored.setdefault(f"link.{name}", False)
     if "train.steps" in stored:
         stored.setdefault("train.plan_ahead", False)
     if "model.encoder" in stored:  # a config leaves these out where they have their defaults

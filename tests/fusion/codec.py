@@ -82,6 +82,14 @@ def read_list(bits):
     return np.cumsum([2**length + bits.read(length) for length in lengths]) - 1
 
 
+def padded_counts(sizes, block_voxels):
+    """The same for padded blocks: the fewest in which every subset's voxels can go round."""
+    blocks = 1
+    while sum(len(range(0, size, blocks)) for size in sizes) > block_voxels:
+        blocks += 1
+    return [[len(range(block, size, blocks)) for size in sizes] for block in range(blocks)]
+
+
 def repeated_counts(sizes, block_voxels):
     """How many voxels of each subset each repeated block holds, one place after the other."""
     left, blocks, fewest = list(sizes), [], math.ceil(sum(sizes) / block_voxels)
@@ -161,10 +169,12 @@ def write_grant(bits, grant, subcarriers, dealt, in_order, opens=None):
         bits.write_level(snr)
 
 
-def read_grant(bits, agent, agents, subcarriers, block_voxels, dealt, in_order, interval=None):
+def read_grant(
+    bits, agent, agents, subcarriers, block_voxels, dealt, in_order, interval=None, padded=False
+):
     """A helper's side: the block, subcarrier and SNR of each of its voxels, in raster order.
 
-    With each block's `interval`, the blocks are repeated ones.
+    With each block's `interval`, the blocks are repeated ones, or else `padded`.
     """
     bits.at = 0
     patterns, sizes = map(np.array, read_table(bits, agents))
@@ -175,7 +185,8 @@ def read_grant(bits, agent, agents, subcarriers, block_voxels, dealt, in_order, 
     blocks = -(-sizes.sum() // block_voxels)
     dealt_to = np.split(np.arange(sizes.sum()) % blocks, sizes.cumsum()[:-1])
     if interval is not None:
-        mixes = repeated_counts(sizes, block_voxels)
+        mixes = (padded_counts if padded else repeated_counts)(sizes, block_voxels)
+        blocks, runs = len(mixes), [mixes[0]] * len(mixes) if padded else mixes
         dealt_to = [
             np.array([b for turn in range(block_voxels) for b, n in enumerate(each) if turn < n])
             for each in zip(*mixes, strict=True)
@@ -189,13 +200,12 @@ def read_grant(bits, agent, agents, subcarriers, block_voxels, dealt, in_order, 
             counts = [len(run) for run in stars.split("1")]
             bits.read(_padding(subcarriers, subsets))
         ordered = dealt and in_order
-        if interval is None or opens_run(mixes, interval, block):
-            serves = (
-                np.repeat(range(subsets + 1), counts) if ordered else bits.read_sequence(counts)
-            )
+        if interval is None or opens_run(runs, interval, block):
+            columns = mixes[0] if padded else counts[:-1]  # in order, an empty place stays idle
+            serves = np.repeat(range(subsets), columns) if ordered else bits.read_sequence(counts)
             snr = bits.read_level()
         for q, found in enumerate(places):
-            found += [(block, m, snr) for m in np.flatnonzero(np.equal(serves, q))]
+            found += [(block, m, snr) for m in np.flatnonzero(np.equal(serves, q))[: counts[q]]]
     if dealt:  # a subset's voxels went round the blocks
         places = [
             [found[i] for i in np.argsort(np.argsort(turns, kind="stable"))]

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from airfusion_perception.fusion.blocks import Blocks
+from airfusion_perception.fusion.timing import AirCompTiming
 from airfusion_perception.radio import control
 from airfusion_perception.radio.shannon_messages import ShannonMessages
 from tests.fusion import codec
@@ -48,11 +49,15 @@ def assignments(monkeypatch):
     return lengths
 
 
-@pytest.mark.parametrize("cut", ["raster", "dealt", "repeated"])
+@pytest.mark.parametrize("cut", ["raster", "dealt", "repeated", "padded"])
 @pytest.mark.parametrize("scheme", ["refined", "vanilla"])
-def test_each_helper_finds_its_subcarriers_from_the_bits_in_the_ledger(scheme, cut, assignments):
-    dealt, repeated = cut != "raster", cut == "repeated"
-    weak = {"deadline_ms": 100} if repeated else {}
+def test_each_helper_finds_its_subcarriers_from_the_bits_in_the_ledger(
+    scheme, cut, assignments, monkeypatch
+):
+    dealt, repeated, padded = cut != "raster", cut in ("repeated", "padded"), cut == "padded"
+    weak = {"deadline_ms": 100, "padded_blocks": padded} if repeated else {}
+    if padded:  # however long they take
+        monkeypatch.setattr(AirCompTiming, "expected_symbols", lambda _, blocks: blocks.mix[-1])
     radio = make_radio(scheme, -8 if repeated else 0, link=FAST, dealt_blocks=dealt, **weak)
     exchange, medium = run_scheme(make_voxels(cells=1500, share=0.3), radio)
     sent, grant, ledger = exchange.sent, exchange.grant, medium.ledger
@@ -61,6 +66,10 @@ def test_each_helper_finds_its_subcarriers_from_the_bits_in_the_ledger(scheme, c
     if repeated:
         sizes = np.unique((grant.sparsity.T << np.arange(4)).sum(axis=1), return_counts=True)[1]
         interval, mixes = grant.interval, codec.repeated_counts(sizes, 24)
+        if padded:
+            counts = codec.padded_counts(sizes, 24)
+            mixes = [counts[0]] * len(counts)
+            assert counts[-1] != counts[0]
         opens = np.array([codec.opens_run(mixes, interval, b) for b in range(len(mixes))])
         assert opens.mean() < 0.3
 
@@ -79,7 +88,7 @@ def test_each_helper_finds_its_subcarriers_from_the_bits_in_the_ledger(scheme, c
     assert len(bits.text) + sum(assignments) == ledger.bits("grant")
     assert ledger.control_bits == ledger.bits("feedback") + ledger.bits("grant")
     for k in sent.senders():
-        found = codec.read_grant(bits, k, 4, 26, 24, *options, interval)
+        found = codec.read_grant(bits, k, 4, 26, 24, *options, interval, padded)
         block, subcarrier, snr = np.array(found).T
         assert block.tolist() == grant.block[grant.sparsity[k]].tolist()
         assert subcarrier.tolist() == grant.subcarrier[grant.sparsity[k]].tolist()
@@ -99,6 +108,32 @@ def test_repeated_blocks_hold_each_voxel_once_in_the_fewest_blocks(patterns, blo
     layout = np.full((len(blocks.mix), block_voxels), -1)
     layout[blocks.block, blocks.place] = blocks.subset
     assert np.array_equal(layout, layout[np.searchsorted(blocks.mix, blocks.mix)])
+
+
+@given(st.lists(st.integers(1, 2**4 - 1), min_size=1, max_size=300), st.integers(15, 30))
+def test_padded_blocks_are_the_fewest_in_which_each_subset_keeps_its_places(patterns, block_voxels):
+    sparsity = (np.array(patterns) >> np.arange(4)[:, None] & 1).astype(bool)
+    blocks = Blocks.cut(sparsity, block_voxels, "padded")
+    sizes = np.unique(patterns, return_counts=True)[1]
+    assert blocks.subset_counts().tolist() == codec.padded_counts(sizes, block_voxels)
+    layout = np.full((len(blocks.mix), block_voxels), -1)
+    layout[blocks.block, blocks.place] = blocks.subset
+    assert (layout >= 0).sum() == len(patterns) and not blocks.mix.any()
+    assert ((layout[1:] == layout[:-1]) | (layout[1:] < 0)).all()
+
+
+@pytest.mark.parametrize(("setting", "gain"), [("padded_blocks", 1.04), ("pilots_first", 1.2)])
+def test_each_saving_of_the_short_grant_gets_more_voxels_into_half_a_millisecond(setting, gain):
+    frames = [make_voxels(5, cells=6000, share=0.03, scored=True, seed=seed) for seed in range(12)]
+    radios = (
+        make_radio("refined", -10, link=FAST, deadline_ms=0.5, **{setting: on})
+        for on in (True, False)
+    )
+    ours, without = (
+        sum(len(run_scheme(voxels, radio, seed=i)[0].cells_sent) for i, voxels in enumerate(frames))
+        for radio in radios
+    )
+    assert ours > gain * without > 0
 
 
 @pytest.mark.parametrize(("power_dbm", "gain"), [(-10, 1.15), (20, 1)])
