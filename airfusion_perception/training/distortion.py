@@ -8,10 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.data.pillars import voxelise
-from airfusion_perception.geometry.grid import Grid
-from airfusion_perception.training.masking import Masking
-
 _BENDING_WAVES = 6  # two more draw the patches
 _FLAW_CHANCE = 0.6  # of each flaw, in a distorted sample
 _STRAY_M = 0.3
@@ -28,7 +24,6 @@ class Distortion:
     lost_share: float  # of the other points
     stray_share: float  # points that land beside their surface, as echoes from an edge do
     rng: np.random.Generator
-    masking: Masking | None = None
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "Distortion":
@@ -43,16 +38,9 @@ class Distortion:
 
     def apply(self, points: NDArray) -> NDArray:
         """One agent's points [P, 4] in the sample's frame -> those that are left, moved."""
-        points = self.masking.apply(points) if self.masking else points
         points = points[self.rng.random(len(points)) >= self.lost_share]
         field = np.sin(points[:, :3] @ self.waves + self.phases)
         points[:, :3] += field[:, :_BENDING_WAVES] @ self.bends_m
         strays = np.flatnonzero(self.rng.random(len(points)) < self.stray_share)
         points[strays, :2] += self.rng.normal(0, _STRAY_M, (len(strays), 2))
         return points[field[:, -2] * field[:, -1] <= self.patch_level]
-
-    def voxelise(
-        self, points: NDArray, grid: Grid, max_points: int
-    ) -> tuple[NDArray, NDArray, NDArray]:
-        """A `Voxeliser` that distorts first."""
-        return voxelise(self.apply(points), grid, max_points)

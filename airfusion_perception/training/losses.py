@@ -12,8 +12,13 @@ from airfusion_perception.training.targets import Targets
 Losses = dict[str, torch.Tensor]
 
 
-def detection_losses(proposals: torch.Tensor, targets: Sequence[Targets], anchored: bool) -> Losses:
-    """`proposals` is [B, candidates, 1 + code]. Both losses are per positive candidate."""
+def detection_losses(
+    proposals: torch.Tensor, targets: Sequence[Targets], anchored: bool, iou_exponent: float = 1
+) -> Losses:
+    """`proposals` is [B, candidates, 1 + code]. Both losses are per positive candidate.
+
+    An anchor-free head learns to score a vehicle with its box's IoU to the power `iou_exponent`.
+    """
     starts = np.arange(len(targets)) * proposals.shape[1]
     index, ignored, codes, weights = (
         torch.as_tensor(np.concatenate(parts), device=proposals.device)
@@ -28,7 +33,7 @@ def detection_losses(proposals: torch.Tensor, targets: Sequence[Targets], anchor
     flat, weights = proposals.flatten(0, 1), weights.float()
     logits, predicted = flat[:, 0], flat.index_select(0, index)[:, 1:]
     box_loss, quality = (_anchor_boxes if anchored else _dense_boxes)(predicted, codes.float())
-    wanted = torch.zeros_like(logits).index_copy(0, index, quality)
+    wanted = torch.zeros_like(logits).index_copy(0, index, quality**iou_exponent)
     weight = torch.ones_like(logits).index_copy_(0, index, weights).index_fill_(0, ignored, 0)
     weight = weight * (logits.sigmoid() - wanted).square()  # focal
     if anchored:

@@ -27,6 +27,7 @@ class Objective(nn.Module):
     ) -> None:
         super().__init__()
         self.model, self._planner = model, planner if settings.plan_ahead else None
+        self._score_weight, self._iou_exponent = settings.score_weight, settings.iou_exponent
         # A vehicle of which nothing reached the ego could only teach it to guess.
         self._only_known = settings.targets == "delivered" and model.config.fuse_at == "pillars"
 
@@ -49,7 +50,8 @@ class Objective(nn.Module):
                 wanted = wanted.take(np.isin(wanted.box, sample.boxes_known(received.cell)))
             targets.append(wanted)
         proposals = model.propose(rows, batch.pillars.grid)
-        losses = detection_losses(proposals, targets, isinstance(model.head, AnchorHead))
+        anchored = isinstance(model.head, AnchorHead)
+        losses = detection_losses(proposals, targets, anchored, self._iou_exponent)
         if logits is not None:
             weights = torch.as_tensor(batch.vehicle_weights).to(logits)
             losses["selection"] = selection_loss(logits, weights)
@@ -57,4 +59,7 @@ class Objective(nn.Module):
                 pillar, codes = (torch.as_tensor(a, device=boxes.device) for a in batch.guesses)
                 guesses = boxes.index_select(0, pillar)
                 losses["guess"] = guess_loss(guesses, codes.to(boxes), weights[pillar])
-        return losses
+        return {
+            name: loss * (self._score_weight if name in ("score", "selection") else 1)
+            for name, loss in losses.items()
+        }

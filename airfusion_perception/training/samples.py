@@ -14,7 +14,7 @@ from airfusion_perception.common.seeds import Seed, seed_of
 from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.frames import Frame
 from airfusion_perception.data.index import FrameKey
-from airfusion_perception.data.pillars import Pillars, Voxeliser, make_pillars, voxelise
+from airfusion_perception.data.pillars import Pillars, make_pillars
 from airfusion_perception.fusion.link import Radio
 from airfusion_perception.fusion.planned import PlannedSum, can_plan
 from airfusion_perception.geometry.boxes import box_coordinates
@@ -23,14 +23,14 @@ from airfusion_perception.geometry.poses import pose_matrix
 from airfusion_perception.model.config import ModelConfig
 from airfusion_perception.model.heads import DenseHead, make_head
 from airfusion_perception.radio.channel import Site
-from airfusion_perception.training.distortion import Distortion
-from airfusion_perception.training.masking import Masking
+from airfusion_perception.training.augmentation import draw_voxeliser
 from airfusion_perception.training.planning import Offer
 from airfusion_perception.training.settings import TrainSettings
 from airfusion_perception.training.targets import Targets, make_targets, make_votes
 
 log = logging.getLogger(__name__)
 _USUAL_PILLARS = 30  # of a car, from all agents together
+_FAR_VEHICLES = 8
 
 
 @dataclass(frozen=True)
@@ -103,12 +103,13 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         vehicles = frame.vehicles()[1]
         if radio.protocol.sends == "nothing":
             frame = frame.first(1)
-        view = self._draw_view(rng, vehicles)
+        wanted = self._crop_candidates(seed.rng("far"), vehicles, frame.positions())
+        view = self._draw_view(rng, vehicles[wanted])
         agents = [replace(agent, to_ego=view @ agent.to_ego) for agent in frame.agents]
         grid, boxes = self.grid, frame.vehicles(view)[1]
         if settings.crop_m and not self._moves_crops:
-            grid = self._draw_part(rng, boxes, settings.crop_m)
-        voxeliser = self._draw_voxeliser(seed.rng("distortion"), boxes)
+            grid = self._draw_part(rng, boxes[wanted], settings.crop_m)
+        voxeliser, boxes = draw_voxeliser(settings, seed, agents, grid, boxes)
         pillars = make_pillars(
             agents, grid, self.model.max_points, voxeliser, settings.merge_clouds
         )
@@ -179,13 +180,14 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
             channel=radio.channel if impaired else radio.channel.ideal(),
         )
 
-    def _draw_voxeliser(self, rng: np.random.Generator, vehicles: NDArray) -> Voxeliser:
-        if rng.random() >= self.settings.distorted_share:
-            return voxelise
-        distortion = Distortion.draw(rng)
-        if rng.random() < self.settings.masked_share:
-            distortion = replace(distortion, masking=Masking.draw(vehicles, rng))
-        return distortion.voxelise
+    def _crop_candidates(
+        self, rng: np.random.Generator, vehicles: NDArray, sensors: NDArray
+    ) -> NDArray | slice:
+        """Which `vehicles` a crop may be put on: all, or the few farthest from any sensor."""
+        if rng.random() >= self.settings.far_crop_share:
+            return slice(None)
+        apart_m = np.linalg.norm(vehicles[:, None, :2] - sensors[:, :2], axis=2).min(axis=1)
+        return np.argsort(apart_m)[-_FAR_VEHICLES:]
 
     def _draw_part(self, rng: np.random.Generator, vehicles: NDArray, crop_m: float) -> Grid:
         """A crop of the model's grid, placed so that every stride falls as on the whole."""

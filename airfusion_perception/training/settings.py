@@ -18,10 +18,14 @@ class TrainSettings(Settings):
     crop_m: float | None = Field(default=32.0, ge=6, le=1000)  # None for whole frames
     crops_per_frame: int = Field(default=2, ge=1)
     background_share: float = Field(default=0.1, ge=0, le=1)  # crops that are not put on a vehicle
+    far_crop_share: float = Field(default=0.0, ge=0, le=1)  # of the others, put on a far vehicle
     targets: Literal["sensed", "delivered"] = "sensed"
     augment: bool = True
     distorted_share: float = Field(default=0.0, ge=0, le=1)  # samples with bent and thinned clouds
     masked_share: float = Field(default=0.0, ge=0, le=1)  # of those, with parts of vehicles missing
+    pasted_share: float = Field(default=0.0, ge=0, le=1)  # samples with copied vehicles and clutter
+    score_weight: PositiveFloat = 1.0  # of the scores' losses, against those of the boxes
+    iou_exponent: float = Field(default=1.0, ge=0, le=4)  # a vehicle's score is its IoU to this
     learning_rate: float = Field(default=4e-3, gt=0)
     weight_decay: float = Field(default=0.05, ge=0, le=1)
     freeze_encoder: bool = False  # all that runs before the link

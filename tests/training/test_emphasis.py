@@ -1,0 +1,48 @@
+"""The settings that say what training should care about."""
+
+import numpy as np
+import pytest
+import torch
+
+from airfusion_perception.training.batch import Batch
+from airfusion_perception.training.losses import detection_losses
+from airfusion_perception.training.objective import Objective
+from airfusion_perception.training.targets import Targets
+from tests.training.small import prepare
+
+
+def test_far_crops_lie_farther_from_the_sensors(split):
+    usual, far = (
+        np.mean(
+            [
+                np.linalg.norm(batches.sample(number).pillars.origins[:, :2], axis=1).min()
+                for number in range(12)
+            ]
+        )
+        for _, batches in (prepare(split, f"train.far_crop_share={share}") for share in (0, 1))
+    )
+    assert far > 1.3 * usual
+
+
+def test_the_score_weight_scales_the_losses_of_scores_alone(split):
+    model, batches = prepare(split, "train.batch_size=2")
+    batch = Batch.of(batches[0], model.config)
+    plain, weighted = (
+        Objective(model, batches.settings.replace(score_weight=weight))(batch) for weight in (1, 3)
+    )
+    ratios = {name: (weighted[name] / plain[name]).item() for name in plain}
+    assert ratios == pytest.approx({"score": 3, "selection": 3, "box": 1})
+
+
+@pytest.mark.parametrize("exponent", [1, 0.35])
+def test_the_best_score_is_the_iou_to_the_exponent(exponent):
+    true = np.array([[0, 0, 0, 0, 0, 0, 0, 1.0]])
+    targets = Targets(np.array([0]), np.array([0]), true, np.ones(1), np.empty(0, int))
+    shifted = [1.5, *true[0, 1:]]  # by a third of the usual car's length, which leaves IoU 0.5
+    scores = np.arange(1, 100) / 100
+    losses = [
+        detection_losses(torch.tensor([[[logit, *shifted]]]).float(), [targets], False, exponent)
+        for logit in np.log(scores / (1 - scores))
+    ]
+    best = scores[np.argmin([loss["score"] for loss in losses])]
+    assert best == pytest.approx(0.5**exponent, abs=0.006)
