@@ -8,6 +8,8 @@ defaults:
 dataset:
   pose_error_m: 0.1
   heading_error_deg: 0.2
+link:
+  admission_snr_db: -13
 channel:
   csi_error_db: -14
   phase_error_deg: 15

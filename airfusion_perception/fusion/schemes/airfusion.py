@@ -28,7 +28,7 @@ class SparseAirComp(AirComp):
     in_order: ClassVar[bool] = False  # voxel v takes subcarrier v, so the grant can be shorter
 
     admission: bool = True
-    admission_snr_db: Decibels = -13.0
+    admission_snr_db: Decibels = -7.0
 
     def pair(self, sparsity: NDArray, cost: NDArray) -> Pairing:
         return solve(sparsity, cost, self.name)
