@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: setup extras demo test lint docs help-texts swift steady
+.PHONY: setup extras demo test lint docs help-texts swift steady keen
 
 setup: .venv/.dev
 
@@ -27,6 +27,9 @@ docs: .venv/.docs
 
 # Each trains that checkpoint anew. Repeating it resumes where it was interrupted.
 swift steady: %: outputs/%/finish/.done
+
+keen: | .venv/.base
+	$(BIN)/python tools/train.py experiment=train_keen output_dir=outputs/keen
 
 .PRECIOUS: outputs/%/start/.done
 

@@ -73,7 +73,7 @@ def test_a_millisecond_is_enough(scores):
 
 def test_the_air_does_the_work(data, scores, request):
     if data:
-        request.applymarker(pytest.mark.xfail(reason="the lists keep 52 %; see docs/airtime.md"))
+        request.applymarker(pytest.mark.xfail(reason="the lists keep 50.2 %; see docs/airtime.md"))
     alone = ap(scores["scheme=ego_only"])
     assert ap(scores["scheme=feedback_only"]) - alone < 0.5 * (ap(scores[""]) - alone)
 
@@ -94,6 +94,12 @@ def test_a_weak_helper_is_left_out_and_costs_only_what_it_sees(scores):
     assert weak["helpers_left_out"] == 1
     assert weak["snr_db"] > scores["power_dbm=-5"]["snr_db"] - 5  # and not 40 dB less
     assert ap(weak) > ap(scores["scheme=ego_only"]) + 0.1
+
+
+def test_admission_is_strict_enough_for_a_helper_that_can_just_be_heard():
+    cases = ("", "link.admission_snr_db=-13")
+    default, lenient = one_pass(("power_dbm=-5", "channel.helper_loss_db=[15]"), cases).values()
+    assert ap(default) > max(0.92, ap(lenient)) and default["total_ms"] < lenient["total_ms"]
 
 
 def test_late_fusion_is_a_strong_rival(scores):

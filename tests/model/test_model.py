@@ -174,11 +174,12 @@ def test_a_checkpoint_comes_back_whole(tmp_path):
 
 def test_the_shipped_checkpoints_are_small_and_match_their_configs():
     configs = {name: train_settings(name).model for name in ("swift", "compact", "paper")}
-    recipe = Invocation("train", ("experiment=train_steady",)).settings(Train)
-    configs["steady"] = configs["swift"].replace(
-        grid=configs["swift"].grid.replace(range_m=recipe.grid.range_m),
-        score_threshold=recipe.score_threshold,
-    )
+    for name in ("steady", "keen"):
+        recipe = Invocation("train", (f"experiment=train_{name}",)).settings(Train)
+        configs[name] = configs["swift"].replace(
+            grid=configs["swift"].grid.replace(range_m=recipe.grid.range_m),
+            score_threshold=recipe.score_threshold,
+        )
     for name, config in configs.items():
         assert (ROOT / f"checkpoints/{name}.safetensors").stat().st_size < 5e6
         assert open_checkpoint(name).config == config

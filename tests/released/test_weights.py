@@ -5,6 +5,7 @@ from airfusion_perception.runs.resources import shipped_models
 # New weights take a new name, and a line here.
 CHECKSUMS = {
     "compact": "ed0e9ebbe1daafef",
+    "keen": "25525d6c3db6686f",
     "paper": "2f542e33fdb70433",
     "steady": "3ffa9e1dd332e5de",
     "swift": "b144080a14ece11f",
