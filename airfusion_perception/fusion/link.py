@@ -141,4 +141,8 @@ class Radio(Settings):
             return group == "power_dbm" or (group in ("link", "channel") and bool(name))
         if setting == "link.pilot_repeats":
             return self.link.channel_knowledge == "perfect"
+        if setting == "link.inversion":
+            simple = self.channel.antennas == 1 and not self.channel.slots
+            estimated = self.link.channel_knowledge == "pilots"
+            return not (scheme.family == "over the air" and simple and estimated)
         return group == "channel" and self.channel.ignores(name, scheme.family == "over the air")

@@ -120,7 +120,8 @@ class Medium:
     def helper_costs(self, interval: NDArray, combiner: NDArray | None = None) -> NDArray:
         """N0 / |h|^2 [B, K, M] by the helpers' estimates, behind the ego's `combiner` [B, N, M].
 
-        Row k is known to helper k alone.
+        Row k is known to helper k alone. Under `link.inversion=regularised` it is the lower power
+        that the helper then spends.
         """
         return inversion_cost(
             self._carrier.helper_gains(interval, combiner)[..., 0], self._noise_mw

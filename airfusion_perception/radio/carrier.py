@@ -85,7 +85,7 @@ class Carrier(ABC):
 
     @abstractmethod
     def helper_gains(self, interval: NDArray, combiner: NDArray | None) -> NDArray:
-        """The senders' estimates in the last B blocks reserved, behind `combiner` [B, N, M].
+        """The gains that senders invert in the last B blocks reserved, behind `combiner` [B, N, M].
 
         They are [B, K, M, T], where T is 1 if they hold for a whole block, and else its symbols.
         """

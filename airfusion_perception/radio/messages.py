@@ -15,3 +15,4 @@ class MediumSettings(Settings):
     control_rate_mbps: float | None = Field(default=None, ge=1e-6, le=1e9)
     channel_knowledge: Literal["pilots", "perfect"] = "pilots"
     pilot_repeats: int | None = Field(default=None, ge=1, le=10_000)
+    inversion: Literal["plain", "regularised"] = "plain"

@@ -58,7 +58,13 @@ class ShannonCarrier(ShannonMessages):
     def helper_gains(self, interval: NDArray, combiner: NDArray | None) -> NDArray:
         drawn = self.drawn
         if combiner is None:
-            return self._pilots.estimate(interval, AT_HELPERS)[:, 0, :, :, None]
+            gains = self._pilots.estimate(interval, AT_HELPERS)[:, 0]
+            if self.settings.inversion == "regularised":
+                # One over this gain is conj(h) / (|h|^2 + the error power of the estimate h).
+                missed = 1 - self._pilots.accuracy_in(interval)[:, AT_HELPERS]
+                error = (missed * drawn.path_gain)[..., None]
+                gains = gains + error / np.where(gains == 0, np.inf, gains.conj())
+            return gains[..., None]
         gains = combined(drawn.sounded[interval], combiner)
         deviation = np.sqrt(self.inversion_error(interval) * drawn.path_gain)[..., None]
         return (gains + deviation * complex_normal(drawn.seed.rng("beams"), gains.shape))[..., None]

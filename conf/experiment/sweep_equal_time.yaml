@@ -11,6 +11,8 @@ sweep:
   variants:
     - ""
     - link.threshold=0.7
+    - link.inversion=regularised
+    - link.inversion=regularised link.threshold=0.7
     - link.padded_blocks=false link.pilots_first=false
     - link.short_grant=false
     - scheme=digital_sparse link.bits=1

@@ -1,2 +1,3 @@
-# Control and pilots cross the channel, under a deadline. All steps beyond the paper are on.
+# Control and pilots cross the channel, under a deadline. The steps beyond the paper are on, but
+# for regularised inversion.
 {}

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.special import exp1
 
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
@@ -46,8 +47,11 @@ def capacity(snr):
     return np.log2(levels[levels > floors][-1] / floors).clip(0).sum()
 
 
-@pytest.mark.parametrize("scheme", WITH_RADIO)
-def test_no_message_beats_the_capacity_and_no_frame_the_deadline(agents, scheme):
+@pytest.mark.parametrize(
+    ("scheme", "inversion"),
+    [*((s, "plain") for s in WITH_RADIO), ("refined", "regularised"), ("naive", "regularised")],
+)
+def test_no_message_beats_the_capacity_and_no_frame_the_deadline(agents, scheme, inversion):
     rng, messages = np.random.default_rng(0), 0
     for seed, power_dbm in enumerate(np.linspace(-40, 30, 29)):
         channel = [Rician, Rayleigh, Tdl, Awgn][seed % 4](
@@ -55,7 +59,8 @@ def test_no_message_beats_the_capacity_and_no_frame_the_deadline(agents, scheme)
             coherence_symbols=rng.choice([14, 128, 128]),
         )
         deadline_ms = rng.choice([0, rng.uniform(0, 0.3), rng.uniform(0, 3), 3, 10])
-        radio = make_radio(scheme, power_dbm, channel, FAST, deadline_ms=deadline_ms)
+        link = {"deadline_ms": deadline_ms, "inversion": inversion}
+        radio = make_radio(scheme, power_dbm, channel, FAST, **link)
         medium, power_mw = make_medium(radio, 3, seed), 10 ** (power_dbm / 10)
         radio.protocol.exchange(agents, medium)
         ledger = medium.ledger
@@ -155,6 +160,43 @@ def test_pilot_noise_becomes_an_inversion_error_that_repeats_buy_back():
         assert (1 / exchange.received.feature_snr).mean() == pytest.approx(expected, rel=0.01)
         pilots_ms.append(medium.ledger.time_ms("pilots"))
     assert pilots_ms[1] > 3.5 * pilots_ms[0]
+
+
+@pytest.mark.parametrize("symbol_level", [False, True])
+@pytest.mark.parametrize("repeats", [2, 8])
+def test_regularised_inversion_leaves_the_least_square_error(repeats, symbol_level):
+    """On Rayleigh fading that is x exp(x) E1(x), where x is 1 / (pilot SNR x repeats)."""
+    voxels = make_voxels(agents=2, cells=6000, share=1.1)
+    voxels, x = replace(voxels, values=voxels.values.sign()), 26 / 10**1.5 / repeats
+    link = {"pilot_repeats": repeats, "symbol_level": symbol_level, "inversion": "regularised"}
+    channel = Rayleigh(coherence_symbols=8)  # many draws, and control beside them
+    radio = make_radio("vanilla", -10, channel, FAST, control_rate_mbps=12, **link)
+    exchange, _ = run_scheme(voxels, radio)
+    error = (1 / exchange.measured_snr - 1 / exchange.grant.snr).mean()
+    assert error == pytest.approx(x * np.exp(x) * exp1(x), rel=0.04)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "channel", "link", "acts"),
+    [
+        ("refined", Rician(), {}, True),
+        ("naive", Tdl(), {}, True),
+        ("refined", Rician(), {"channel_knowledge": "perfect"}, False),
+        ("refined", Rician(antennas=2), {}, False),
+        ("digital_sparse", Rician(), {}, False),
+    ],
+)
+def test_the_kind_of_inversion_is_called_ignored_where_it_changes_nothing(
+    scheme, channel, link, acts
+):
+    radios = [
+        make_radio(scheme, 0, channel, FAST, inversion=inversion, **link)
+        for inversion in ("plain", "regularised")
+    ]
+    plain, regularised = (run_scheme(make_voxels(), radio)[0].received.total for radio in radios)
+    assert len(plain)
+    assert torch.equal(plain, regularised) != acts
+    assert radios[1].ignores("link.inversion", scored=False) != acts
 
 
 def test_with_perfect_knowledge_the_measured_snr_is_the_planned_one():
