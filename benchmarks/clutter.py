@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 import airfusion_perception as af
 from airfusion_perception.geometry.grid import Grid
+from airfusion_perception.geometry.poses import transform_points
 from airfusion_perception.runs.resources import open_checkpoint
 from airfusion_perception.training.pasting import Pasting
 
@@ -18,7 +19,7 @@ _PHYSICAL = _STREETS | {"physical_share": 1, "far_share": 0.5, "roadside_share":
 
 
 def moved(points: NDArray, transform: NDArray) -> NDArray:
-    xyz = points[:, :3] @ transform[:3, :3].T + transform[:3, 3]
+    xyz = transform_points(transform, points[:, :3])
     return np.column_stack([xyz, points[:, 3]]).astype(np.float32)
 
 
