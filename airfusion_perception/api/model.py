@@ -9,7 +9,7 @@ from airfusion_perception.runs.keywords import dotted, python_call
 from airfusion_perception.runs.resources import Checkpoint
 from airfusion_perception.runs.schema import Eval
 
-_OWN_SETTINGS = ("device", "precision", "fuse_at", "grid", "score_threshold")
+_OWN_SETTINGS = ("device", "precision", "fuse_at", "grid", "score_threshold", "mark_helpers")
 
 
 class Model:
@@ -39,8 +39,8 @@ def load_model(checkpoint: str | os.PathLike[str] | None = None, **settings: Any
     Args:
         checkpoint: A shipped model's name, a `.safetensors` file, a training run's folder, or
             the folder of an OpenCOOD checkpoint. None takes the commands' default.
-        **settings: `device`, `precision`, `fuse_at`, `grid` and `score_threshold`. They hold for
-            each call with this model that does not give others.
+        **settings: `device`, `precision`, `fuse_at`, `grid`, `score_threshold` and `mark_helpers`.
+            They hold for each call with this model that does not give others.
 
     Raises:
         ValueError: If the checkpoint cannot be read, or a setting is wrong.

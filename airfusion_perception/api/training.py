@@ -18,10 +18,17 @@ from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.index import FrameKey, spread_frames
 from airfusion_perception.data.survey import survey
 from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
+from airfusion_perception.model.checkpoint import take_over
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.radio_checks import check_radios
-from airfusion_perception.runs.resources import NOTHING_OPENED, Opened, Placed, dataset_root
+from airfusion_perception.runs.resources import (
+    NOTHING_OPENED,
+    Opened,
+    Placed,
+    dataset_root,
+    open_checkpoint,
+)
 from airfusion_perception.runs.run_folder import run_folder
 from airfusion_perception.runs.schema import Train
 from airfusion_perception.training.loop import BEST, LAST, STATE
@@ -121,6 +128,10 @@ def _full_name(name: str, value: Any) -> str:
 
 def _first_model(settings: Train, opened: Opened) -> Placed:
     if settings.checkpoint:
+        if settings.train.warm_start:
+            raise InputError(
+                "checkpoint and train.warm_start both name weights to start from. Set one to null."
+            )
         return opened.checkpoint(settings).for_training(settings)
     if settings.train.freeze_encoder or settings.model is None:
         raise InputError(
@@ -128,7 +139,10 @@ def _first_model(settings: Train, opened: Opened) -> Placed:
         )
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed_of(settings.seed, "weights").integer())
-        return Placed.of(Detector(settings.model), settings)
+        model = Detector(settings.model)
+        if name := settings.train.warm_start:
+            take_over(model, open_checkpoint(name), name)
+    return Placed.of(model, settings)
 
 
 def _validation_points(settings: Train) -> list[OperatingPoint]:

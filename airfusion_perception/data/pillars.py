@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.data.frames import Agent
+from airfusion_perception.data.marks import with_marks
 from airfusion_perception.geometry.grid import Grid
 
 # (points [P, 4], grid, most points a pillar) -> cells [N] ascending, counts [N], points by pillar
@@ -51,8 +52,13 @@ def make_pillars(
     max_points: int,
     voxeliser: Voxeliser = voxelise,
     merged: bool = False,
+    marked: bool = False,
 ) -> Pillars:
-    """With `merged`, all points count as the first agent's, as in early fusion."""
+    """With `merged`, all points count as the first agent's, as in early fusion.
+
+    With `marked`, each helper first adds its own mark to its cloud.
+    """
+    agents = with_marks(agents) if marked else agents
     clouds = [points_in_grid(agent, grid) for agent in agents]
     if merged:
         turn = np.concatenate([np.linspace(0, 1, len(cloud)) for cloud in clouds])

@@ -78,7 +78,9 @@ class QueryPhase:
         frame, agents = replace(self.frame, agents=tuple(after)), self.agents
         if any(after[k] is not before[k] for k in lists):
             config = self.model.config
-            pillars = make_pillars(after, config.grid, config.max_points, self.voxeliser)
+            pillars = make_pillars(
+                after, config.grid, config.max_points, self.voxeliser, marked=config.mark_helpers
+            )
             agents = sense(self.model, frame, pillars, self.dataset.truth_range_m)
         helpers = tuple(k for k in lists if k not in silent)
         agents = replace(agents, helpers=helpers, ever_occupied=self.agents.ever_occupied)

@@ -102,7 +102,12 @@ class Evaluator:
             skipped |= {error.path: error for error in reading.skipped}
             if frame := reading.frame:
                 pillars = make_pillars(
-                    frame.agents, config.grid, config.max_points, self.voxeliser, self.merge_clouds
+                    frame.agents,
+                    config.grid,
+                    config.max_points,
+                    self.voxeliser,
+                    self.merge_clouds,
+                    config.mark_helpers,
                 )
                 views[errors, seed] = frame, pillars
         return LoadedFrame(key, views, tuple(skipped.values()))

@@ -77,3 +77,9 @@ def build_model(config: ModelConfig, weights: dict[str, torch.Tensor], source: P
     model = Detector(config)
     model.load_state_dict(weights)
     return model
+
+
+def take_over(model: Detector, trained: Detector, name: str) -> None:
+    """Give `model` all the weights of `trained`. Layers that only `model` has stay as they are."""
+    weights = model.state_dict() | trained.state_dict()
+    model.load_state_dict(build_model(model.config, weights, Path(name)).state_dict())

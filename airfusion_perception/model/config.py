@@ -74,6 +74,10 @@ class ModelConfig(Settings):
     `sparse`: the encoder and the backbone work only on voxels that may be part of a vehicle, and
     each of those votes for a box. `crowding`: each better voxel within the same 4 x 4 cells lowers
     a voxel's priority by this factor.
+
+    `mark_helpers`: each helper adds a few points to its cloud where it stands itself.
+
+    `headroom_m`: a sparse encoder also describes each pillar up to this height over the road.
     """
 
     grid: Grid = Grid()
@@ -93,6 +97,8 @@ class ModelConfig(Settings):
     fuses_inside: bool = False
     sparse: bool = Field(default=False, exclude_if=operator.not_)
     crowding: float = Field(default=_CROWDING, gt=0, le=1, exclude_if=_CROWDING.__eq__)
+    headroom_m: Positive | None = Field(default=None, exclude_if=operator.not_)
+    mark_helpers: bool = Field(default=False, exclude_if=operator.not_)
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -104,6 +110,8 @@ class ModelConfig(Settings):
             raise ValueError("model.encoder=code needs pillars. For slices, use model=voxelnet.")
         if self.sparse and (self.encoder != "code" or self.anchors or self.neck):
             raise ValueError("model.sparse needs model.encoder=code, and no anchors or neck.")
+        if self.headroom_m and not self.sparse:
+            raise ValueError("model.headroom_m needs model.sparse=true.")
         if self.fuse_at == "features" and (self.encoder, self.receiver) != ("opencood", "none"):
             raise ValueError(
                 "fuse_at=features is for OpenCOOD's checkpoints. This model was trained to "

@@ -56,7 +56,7 @@ class Detector(nn.Module):
         if config.encoder == "opencood":
             self.encoder = AbsoluteEncoder(config.features, config.max_points)
         elif config.sparse:
-            self.encoder = SparseCodeEncoder(config.features)
+            self.encoder = SparseCodeEncoder(config.features, config.headroom_m)
         else:
             self.encoder = _ENCODERS[config.encoder](config.features)
         self.statistics = FeatureStatistics()

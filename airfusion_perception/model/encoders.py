@@ -9,6 +9,7 @@ from torch import nn
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.model.backbone import conv_layer
 from airfusion_perception.model.config import Stage
+from airfusion_perception.model.headroom import lower_parts
 from airfusion_perception.model.heads import BOX_CODE
 from airfusion_perception.model.pillar_net import (
     OUTLINE_WIDTH,
@@ -79,10 +80,13 @@ class SparseCodeEncoder(nn.Module):
 
     Each also guesses that vehicle's box, in the code of `DenseHead`. The box is not sent. It gives
     the close look a loss that does not pass through the link.
+
+    With `headroom_m` it describes each pillar twice: whole, and up to that height over the road.
     """
 
-    def __init__(self, features: int) -> None:
+    def __init__(self, features: int, headroom_m: float | None = None) -> None:
         super().__init__()
+        self.headroom_m = headroom_m
         self.points = ExactPillarNet()
         self.describe = RowLinear(RelativePillarNet.width + OUTLINE_WIDTH, _HIDDEN)
         self.narrow = RowLinear(_HIDDEN, 16)
@@ -101,12 +105,24 @@ class SparseCodeEncoder(nn.Module):
         self.hidden = RowLinear(self.look.width, 80)
         self.second = RowLinear(80, features + 1)
         self.guess = RowLinear(80, BOX_CODE)
+        if headroom_m:
+            # It starts from zero, so that weights that were trained without it can be taken over.
+            self.describe_lower = RowLinear(RelativePillarNet.width, _HIDDEN, bias=False)
+            nn.init.zeros_(self.describe_lower.weight)
+
+    def _describe(self, pillars: PillarTensors, grid: Grid) -> tuple[torch.Tensor, torch.Tensor]:
+        """What each pillar's own points tell [N, hidden], and their outline [N, 16]."""
+        lower = lower_parts(pillars, grid, PATCH, self.headroom_m) if self.headroom_m else pillars
+        edges = outline(lower, grid.voxel_m)
+        own = self.describe(torch.cat([self.points(pillars, grid.voxel_m), edges], dim=1))
+        if self.headroom_m:
+            own = own + self.describe_lower(self.points(lower, grid.voxel_m))
+        return own.relu(), edges
 
     def forward(self, pillars: PillarTensors, grid: Grid) -> Encoded:
         shape = len(pillars.origins), grid.height, grid.width
         number = pillars.agent * grid.cells + pillars.cell
-        edges = outline(pillars, grid.voxel_m)
-        own = self.describe(torch.cat([self.points(pillars, grid.voxel_m), edges], dim=1)).relu()
+        own, edges = self._describe(pillars, grid)
         around = self.glance(self.narrow(own).relu(), Sites(shape, number))
         mixed = self.mix(torch.cat([own, around], dim=1)).relu()
         first = self.first(mixed).float()

@@ -20,7 +20,7 @@ from airfusion_perception.model.detector import Detector
 from airfusion_perception.runs.schema import DatasetSource, Inference, Pipeline
 from airfusion_perception.simulation.writer import cached_split
 
-_OF_THE_NETWORK = ("fuse_at", "grid", "score_threshold", "device", "precision")
+_OF_THE_NETWORK = ("fuse_at", "grid", "score_threshold", "mark_helpers", "device", "precision")
 _OF_READING = {"max_agents", *HelperErrors.model_fields}  # the list of frames stays as it is
 
 
@@ -66,6 +66,8 @@ def set_up(model: Detector, settings: Pipeline, device: torch.device) -> Detecto
     grid = settings.grid.applied_to(model.config.grid)
     threshold = settings.score_threshold or model.config.score_threshold
     model.config = model.config.replace(grid=grid, score_threshold=threshold)
+    if settings.mark_helpers is not None:
+        model.config = model.config.replace(mark_helpers=settings.mark_helpers)
     return model.place(device, uses_bf16(settings.precision, device))
 
 

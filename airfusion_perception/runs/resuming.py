@@ -42,7 +42,12 @@ def stored_settings(manifest: dict[str, Any]) -> dict[str, Any]:
     if "train.steps" in stored:
         stored.setdefault("train.plan_ahead", False)
     if "model.encoder" in stored:  # a config leaves these out where they have their defaults
-        stored = {"model.sparse": False, "model.crowding": 0.8} | stored
+        stored = {
+            "model.sparse": False,
+            "model.crowding": 0.8,
+            "model.mark_helpers": False,
+            "model.headroom_m": None,
+        } | stored
     return stored
 
 

@@ -98,10 +98,11 @@ class Pipeline(Output):
 
     dataset: Annotated[DatasetSource, _DATASET]
     checkpoint: Annotated[str | None, Help(_CHECKPOINT)] = DEFAULT_CHECKPOINT
-    # These three stand in for the checkpoint's own.
+    # These four stand in for the checkpoint's own.
     grid: GridChange = GridChange()
     fuse_at: Annotated[FuseAt | None, Help("where an OpenCOOD model fuses")] = None
     score_threshold: float | None = Field(default=None, gt=0, lt=1)
+    mark_helpers: Annotated[bool | None, Help("whether helpers report their own place")] = None
     scheme: Annotated[SchemeName, Help("how the helpers' data reaches the ego")] = "refined"
     link: Annotated[
         LinkSettings,

@@ -11,6 +11,8 @@ from airfusion_perception.data.pillars import Voxeliser, points_in_grid, voxelis
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.training.distortion import Distortion
 from airfusion_perception.training.masking import Masking
+from airfusion_perception.training.multipath import Multipath
+from airfusion_perception.training.overgrowth import Overgrowth
 from airfusion_perception.training.pasting import Pasting
 from airfusion_perception.training.settings import TrainSettings
 
@@ -25,6 +27,12 @@ def draw_voxeliser(
         points = np.concatenate([points_in_grid(agent, grid) for agent in agents])
         pasting = Pasting.draw(boxes, points, grid, rng)
         changes, boxes = [pasting.apply], pasting.vehicles
+    rng = seed.rng("multipath")
+    if rng.random() < settings.multipath_share:
+        changes.append(Multipath.draw(boxes, rng).apply)
+    rng = seed.rng("overgrowth")
+    if rng.random() < settings.overgrown_share:
+        changes.append(Overgrowth.draw(boxes, grid, rng).apply)
     rng = seed.rng("distortion")
     if rng.random() < settings.distorted_share:
         distortion = Distortion.draw(rng)

@@ -13,11 +13,17 @@ Losses = dict[str, torch.Tensor]
 
 
 def detection_losses(
-    proposals: torch.Tensor, targets: Sequence[Targets], anchored: bool, iou_exponent: float = 1
+    proposals: torch.Tensor,
+    targets: Sequence[Targets],
+    anchored: bool,
+    iou_exponent: float = 1,
+    balanced_scores: bool = True,
 ) -> Losses:
     """`proposals` is [B, candidates, 1 + code]. Both losses are per positive candidate.
 
     An anchor-free head learns to score a vehicle with its box's IoU to the power `iou_exponent`.
+    With `balanced_scores` the targets' weights hold for the scores as for the boxes. That lifts
+    the score of whatever has few votes, vehicle or not.
     """
     starts = np.arange(len(targets)) * proposals.shape[1]
     index, ignored, codes, weights = (
@@ -34,7 +40,10 @@ def detection_losses(
     logits, predicted = flat[:, 0], flat.index_select(0, index)[:, 1:]
     box_loss, quality = (_anchor_boxes if anchored else _dense_boxes)(predicted, codes.float())
     wanted = torch.zeros_like(logits).index_copy(0, index, quality**iou_exponent)
-    weight = torch.ones_like(logits).index_copy_(0, index, weights).index_fill_(0, ignored, 0)
+    weight = torch.ones_like(logits)
+    if balanced_scores:
+        weight.index_copy_(0, index, weights)
+    weight.index_fill_(0, ignored, 0)
     weight = weight * (logits.sigmoid() - wanted).square()  # focal
     if anchored:
         weight = weight * (0.75 - 0.5 * wanted)

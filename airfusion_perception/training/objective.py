@@ -27,12 +27,12 @@ class Objective(nn.Module):
     ) -> None:
         super().__init__()
         self.model, self._planner = model, planner if settings.plan_ahead else None
-        self._score_weight, self._iou_exponent = settings.score_weight, settings.iou_exponent
+        self._settings = settings
         # A vehicle of which nothing reached the ego could only teach it to guess.
         self._only_known = settings.targets == "delivered" and model.config.fuse_at == "pillars"
 
     def forward(self, batch: Batch) -> Losses:
-        model, samples = self.model, batch.samples
+        model, settings, samples = self.model, self._settings, batch.samples
         values, logits, boxes = model.encode(batch.pillars)
         sizes = [len(sample.pillars.cell) for sample in samples]
         on_host = None if logits is None else logits.detach().cpu().split(sizes)
@@ -51,7 +51,9 @@ class Objective(nn.Module):
             targets.append(wanted)
         proposals = model.propose(rows, batch.pillars.grid)
         anchored = isinstance(model.head, AnchorHead)
-        losses = detection_losses(proposals, targets, anchored, self._iou_exponent)
+        losses = detection_losses(
+            proposals, targets, anchored, settings.iou_exponent, settings.balanced_scores
+        )
         if logits is not None:
             weights = torch.as_tensor(batch.vehicle_weights).to(logits)
             losses["selection"] = selection_loss(logits, weights)
@@ -60,6 +62,6 @@ class Objective(nn.Module):
                 guesses = boxes.index_select(0, pillar)
                 losses["guess"] = guess_loss(guesses, codes.to(boxes), weights[pillar])
         return {
-            name: loss * (self._score_weight if name in ("score", "selection") else 1)
+            name: loss * (settings.score_weight if name in ("score", "selection") else 1)
             for name, loss in losses.items()
         }

@@ -111,7 +111,12 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
             grid = self._draw_part(rng, boxes[wanted], settings.crop_m)
         voxeliser, boxes = draw_voxeliser(settings, seed, agents, grid, boxes)
         pillars = make_pillars(
-            agents, grid, self.model.max_points, voxeliser, settings.merge_clouds
+            agents,
+            grid,
+            self.model.max_points,
+            voxeliser,
+            settings.merge_clouds,
+            self.model.mark_helpers,
         )
         on_vehicle, boxes = label_pillars(pillars, boxes, grid)
         site = Site(frame.positions(), vehicles)
@@ -214,7 +219,9 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
             else rng.normal(0, 4 if crop_m else 15)
         )
         roll_deg, pitch_deg = rng.normal(0, 0.8 if crop_m else 0.2, 2)
-        moved = pose_matrix([0, 0, rng.normal(0, 0.2), roll_deg, yaw_deg, pitch_deg])
+        moved = pose_matrix(
+            [0, 0, rng.normal(0, self.settings.lift_m), roll_deg, yaw_deg, pitch_deg]
+        )
         scale = rng.uniform(0.97, 1.03)
         return moved @ np.diag([*(rng.choice([-scale, scale], 2)), scale, 1]) @ view
 

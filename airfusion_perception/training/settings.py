@@ -13,6 +13,7 @@ FINE_TUNING = {"learning_rate": 3e-4, "freeze_norms": True}
 
 
 class TrainSettings(Settings):
+    warm_start: str | None = None  # a checkpoint whose weights a new `model` takes over
     steps: int = Field(default=10_000, ge=1)
     batch_size: int = Field(default=8, ge=1, le=4096)  # on each rank
     crop_m: float | None = Field(default=32.0, ge=6, le=1000)  # None for whole frames
@@ -24,8 +25,12 @@ class TrainSettings(Settings):
     distorted_share: float = Field(default=0.0, ge=0, le=1)  # samples with bent and thinned clouds
     masked_share: float = Field(default=0.0, ge=0, le=1)  # of those, with parts of vehicles missing
     pasted_share: float = Field(default=0.0, ge=0, le=1)  # samples with copied vehicles and clutter
+    overgrown_share: float = Field(default=0.0, ge=0, le=1)  # samples with crowns and undergrowth
+    multipath_share: float = Field(default=0.0, ge=0, le=1)  # samples whose vehicles have strays
+    lift_m: float = Field(default=0.2, ge=0, le=10)  # the standard deviation of a sample's height
     score_weight: PositiveFloat = 1.0  # of the scores' losses, against those of the boxes
     iou_exponent: float = Field(default=1.0, ge=0, le=4)  # a vehicle's score is its IoU to this
+    balanced_scores: bool = True  # a vehicle with few votes weighs more in the scores' loss too
     learning_rate: float = Field(default=4e-3, gt=0)
     weight_decay: float = Field(default=0.05, ge=0, le=1)
     freeze_encoder: bool = False  # all that runs before the link

@@ -46,3 +46,21 @@ def test_the_best_score_is_the_iou_to_the_exponent(exponent):
     ]
     best = scores[np.argmin([loss["score"] for loss in losses])]
     assert best == pytest.approx(0.5**exponent, abs=0.006)
+
+
+@pytest.mark.parametrize(("balanced", "expected"), [(False, 0.5), (True, 0.62)])
+def test_a_weighty_vote_lifts_a_toss_up_only_with_balanced_scores(balanced, expected):
+    """Two voxels look alike. One is a vehicle's only vote, with four times the usual weight."""
+    true = np.array([[0, 0, 0, 0, 0, 0, 0, 1.0]])
+    targets = Targets(np.array([0]), np.array([0]), true, np.full(1, 4), np.empty(0, int))
+    scores = np.arange(1, 100) / 100
+    losses = [
+        detection_losses(
+            torch.tensor([[[logit, *true[0]]] * 2]).float(), [targets], False, 1, balanced
+        )["score"]
+        for logit in np.log(scores / (1 - scores))
+    ]
+    focal = (4 if balanced else 1) * (1 - scores) ** 2 * np.log(scores)
+    focal += scores**2 * np.log(1 - scores)
+    assert np.argmin(losses) == np.argmax(focal)
+    assert scores[np.argmin(losses)] == pytest.approx(expected, abs=0.015)
