@@ -4,12 +4,11 @@ Run: python -m benchmarks.corrections SPLIT_FOLDER [setting=value ...]
 """
 
 import sys
-from pathlib import Path
 
-from benchmarks.frames import pipeline, seconds_a_frame
+from benchmarks.frames import given_folder, pipeline, seconds_a_frame
 
 if __name__ == "__main__":
-    split, noisy = Path(sys.argv[1]), ("experiment=noisy", *sys.argv[2:])
+    split, noisy = given_folder(__doc__), ("experiment=noisy", *sys.argv[2:])
     runs = (
         pipeline(split, *noisy),
         pipeline(split, *noisy, "correct.pose=true", "correct.delay=true"),

@@ -1,6 +1,7 @@
 """What the benchmarks share: a frame from file to boxes, and copies of a scene."""
 
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -9,6 +10,13 @@ from airfusion_perception.evaluation.evaluator import Evaluator, FrameResult
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.resources import Checkpoint, open_dataset
 from airfusion_perception.runs.schema import Eval
+
+
+def given_folder(usage: str | None) -> Path:
+    """The command's first argument. If that is no folder, the command ends with its `usage`."""
+    if len(sys.argv) < 2 or not Path(sys.argv[1]).is_dir():
+        sys.exit(f"The first argument has to be a folder.\n\n{usage}")
+    return Path(sys.argv[1])
 
 
 def pipeline(split: Path, *overrides: str) -> Callable[[], Iterator[FrameResult]]:

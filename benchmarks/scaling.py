@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from airfusion_perception.data import read_cloud
-from benchmarks.frames import repeat_scene
+from benchmarks.frames import given_folder, repeat_scene
 
 EVAL = Path(__file__).parents[1] / "tools/eval.py"
 
@@ -55,4 +55,4 @@ def main(scene: Path, scratch: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        main(Path(sys.argv[1]), Path(folder))
+        main(given_folder(__doc__), Path(folder))

@@ -3,18 +3,16 @@
 Run: python -m benchmarks.sidelink <a split in OPV2V's format>
 """
 
-import sys
 import time
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.frames import pipeline
+from benchmarks.frames import given_folder, pipeline
 
 ROUNDS = 4
 
 if __name__ == "__main__":
-    split = Path(sys.argv[1])
+    split = given_folder(__doc__)
     runs = [
         pipeline(split),
         pipeline(split, "channel=sidelink", "channel.antennas=4", "power_dbm=23"),

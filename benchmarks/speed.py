@@ -4,7 +4,6 @@ Run: python -m benchmarks.speed SCENARIO_FOLDER
 """
 
 import gc
-import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,7 +11,7 @@ from pathlib import Path
 import torch
 
 from benchmarks import opencood_peer as peer
-from benchmarks.frames import pipeline, repeat_scene, seconds_a_frame
+from benchmarks.frames import given_folder, pipeline, repeat_scene, seconds_a_frame
 
 
 def their_pipeline(name: str, split: Path, folder: Path) -> Callable[[], Iterator[object]]:
@@ -53,4 +52,4 @@ def main(scene: Path, scratch: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, torch.no_grad():
-        main(Path(sys.argv[1]), Path(folder))
+        main(given_folder(__doc__), Path(folder))
