@@ -20,7 +20,7 @@ def check_radios(call: Invocation, model: Detector, radios: Sequence[Radio]) -> 
         given.pop("power_dbm", None)  # people write the default out with every scheme
     schemes = ", ".join(dict.fromkeys(radio.scheme for radio in radios))
     warnings = [
-        f"{name}={value} has no effect with scheme={schemes} and this checkpoint."
+        f"{name}={value} has no effect with scheme={schemes}, this link and this checkpoint."
         for name, value in given.items()
         if all(_ignores(model, radio, name) for radio in radios)
     ]
