@@ -24,6 +24,7 @@ from airfusion_perception.model.config import ModelConfig
 from airfusion_perception.model.heads import DenseHead, make_head
 from airfusion_perception.radio.channel import Site
 from airfusion_perception.training.augmentation import draw_voxeliser
+from airfusion_perception.training.hiding import helpers_cars, hide
 from airfusion_perception.training.planning import Offer
 from airfusion_perception.training.settings import TrainSettings
 from airfusion_perception.training.targets import Targets, make_targets, make_votes
@@ -104,6 +105,10 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         if radio.protocol.sends == "nothing":
             frame = frame.first(1)
         wanted = self._crop_candidates(seed.rng("far"), vehicles, frame.positions())
+        hiding, carriers = seed.rng("hiding"), helpers_cars(vehicles, frame.positions())
+        if len(carriers) and hiding.random() < settings.hidden_helper_share:
+            frame = replace(frame, agents=tuple(hide(frame.agents, vehicles[carriers], hiding)))
+            wanted = carriers
         view = self._draw_view(rng, vehicles[wanted])
         agents = [replace(agent, to_ego=view @ agent.to_ego) for agent in frame.agents]
         grid, boxes = self.grid, frame.vehicles(view)[1]

@@ -27,6 +27,7 @@ class TrainSettings(Settings):
     pasted_share: float = Field(default=0.0, ge=0, le=1)  # samples with copied vehicles and clutter
     overgrown_share: float = Field(default=0.0, ge=0, le=1)  # samples with crowns and undergrowth
     multipath_share: float = Field(default=0.0, ge=0, le=1)  # samples whose vehicles have strays
+    hidden_helper_share: float = Field(default=0.0, ge=0, le=1)  # crops on a helper, hardly seen
     lift_m: float = Field(default=0.2, ge=0, le=10)  # the standard deviation of a sample's height
     score_weight: PositiveFloat = 1.0  # of the scores' losses, against those of the boxes
     iou_exponent: float = Field(default=1.0, ge=0, le=4)  # a vehicle's score is its IoU to this
