@@ -18,9 +18,13 @@ MARK = np.linspace([0, 0, -0.4, 0], [0.8, 0, -0.4, 0], 9, dtype=np.float32)
 
 
 def with_marks(agents: Sequence[Agent]) -> list[Agent]:
-    """The same agents, the ego first. Each helper that is a vehicle has its mark in its cloud."""
-    ego, *helpers = agents
-    return [ego] + [
-        helper if helper.roadside else replace(helper, cloud=np.concatenate([helper.cloud, MARK]))
-        for helper in helpers
+    """The same agents, the ego first. Each helper that is a vehicle has its mark in its cloud.
+
+    A helper with an empty cloud has no scan to send, and stays silent.
+    """
+    return [
+        replace(agent, cloud=np.concatenate([agent.cloud, MARK]))
+        if number > 0 and not agent.roadside and len(agent.cloud)
+        else agent
+        for number, agent in enumerate(agents)
     ]
