@@ -4,7 +4,7 @@ Run: python -m benchmarks.clutter CHECKPOINT ...
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,7 +55,8 @@ def flawed(
 
 def main(checkpoints: list[str]) -> None:
     physical = af.open_dataset("unseen", simulation=_PHYSICAL)
-    sets = {"OPV2V's kind": af.open_dataset("unseen", simulation=_STREETS), "physical": physical}
+    clean = af.open_dataset("unseen", simulation=_STREETS)
+    sets: dict[str, Sequence[af.Frame]] = {"OPV2V's kind": clean, "physical": physical}
     sets |= {
         f"physical, {flaw.__name__}": [flawed(frame, flaw, i) for i, frame in enumerate(physical)]
         for flaw in (pasted, overgrown, astray)
