@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: setup extras demo test lint docs help-texts swift steady keen
+.PHONY: setup extras demo test lint docs help-texts swift steady keen alert
 
 setup: .venv/.dev
 
@@ -26,7 +26,7 @@ docs: .venv/.docs
 	$(BIN)/python -m mkdocs build
 
 # Each trains that checkpoint anew. Repeating it resumes where it was interrupted.
-swift steady: %: outputs/%/finish/.done
+swift steady alert: %: outputs/%/finish/.done
 
 keen: | .venv/.base
 	$(BIN)/python tools/train.py experiment=train_keen output_dir=outputs/keen
@@ -39,6 +39,14 @@ outputs/%/start/.done: | .venv/.base
 
 outputs/%/finish/.done: outputs/%/start/.done
 	$(BIN)/python tools/train.py experiment=train_$*_finish checkpoint=$(<D)/last.safetensors output_dir=$(@D)
+	touch $@
+
+outputs/alert/calm/.done: outputs/alert/start/.done
+	$(BIN)/python tools/train.py experiment=train_alert_calm checkpoint=$(<D)/last.safetensors output_dir=$(@D)
+	touch $@
+
+outputs/alert/finish/.done: outputs/alert/calm/.done
+	$(BIN)/python tools/train.py experiment=train_alert_finish checkpoint=$(<D)/last.safetensors output_dir=$(@D)
 	touch $@
 
 help-texts: .venv/.base

@@ -6,4 +6,4 @@ grid:
   range_m: [-140.8, -40, -4, 140.8, 40, 2]
 headroom_m: 2
 mark_helpers: true
-score_threshold: 0.45
+score_threshold: 0.48

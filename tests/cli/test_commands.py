@@ -99,7 +99,7 @@ def submit(data, tmp_path, monkeypatch):
 
 def test_each_value_is_a_job_and_finished_ones_are_passed_over(submit, capsys):
     first, second = submit("channel=awgn,tdl")
-    assert first["snr_db"] != second["snr_db"]
+    assert first["aircomp_mse"] != second["aircomp_mse"]
     assert submit("channel=awgn,tdl") == [first, second]
     assert "2 of 2 jobs" in capsys.readouterr().out
 

@@ -1,4 +1,4 @@
-"""What the shipped weights promise, on the demo and on the real scene."""
+"""What the shipped weights promise, on the demo and on real frames."""
 
 import pytest
 
@@ -71,11 +71,17 @@ def test_a_millisecond_is_enough(scores):
     assert scores[""]["ap_opv2v"]["0.7"] >= 0.93
 
 
-def test_the_air_does_the_work(data, scores, request):
-    if data:
-        request.applymarker(pytest.mark.xfail(reason="the lists keep 50.2 %; see docs/airtime.md"))
+def test_the_air_does_the_work(scores):
     alone = ap(scores["scheme=ego_only"])
     assert ap(scores["scheme=feedback_only"]) - alone < 0.5 * (ap(scores[""]) - alone)
+
+
+def test_a_millisecond_is_enough_on_the_culver_frames(real_files):
+    root = next(real_files.rglob("culver/test"), None) or pytest.skip("no Culver frames")
+    common = "dataset=opv2v", f"dataset.root={root}", "link.deadline_ms=1", "precision=fp32"
+    cases = "", "scheme=feedback_only", "scheme=ego_only"
+    fused, lists, alone = map(ap, one_pass(common, cases).values())
+    assert fused >= 0.94 and lists - alone < 0.5 * (fused - alone)
 
 
 def test_a_bad_link_is_no_worse_than_none(scores):

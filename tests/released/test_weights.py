@@ -4,6 +4,7 @@ from airfusion_perception.runs.resources import shipped_models
 
 # New weights take a new name, and a line here.
 CHECKSUMS = {
+    "alert": "9f5576f54705ea53",
     "compact": "ed0e9ebbe1daafef",
     "keen": "25525d6c3db6686f",
     "paper": "2f542e33fdb70433",
