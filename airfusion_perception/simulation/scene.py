@@ -1,7 +1,7 @@
 """One scenario: a street, its traffic, and what each agent records there."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, Self
 
@@ -19,6 +19,7 @@ from airfusion_perception.simulation.land import Land, RoughLand
 from airfusion_perception.simulation.lidar import Lidar, RayCaster
 from airfusion_perception.simulation.manoeuvres import add_manoeuvres, keep_apart
 from airfusion_perception.simulation.mesh import Mesh, join
+from airfusion_perception.simulation.outskirts import cleared, draw_undergrowth, draw_yards, worn
 from airfusion_perception.simulation.rigs import (
     Mast,
     Rig,
@@ -32,7 +33,7 @@ from airfusion_perception.simulation.vehicles import draw_vehicle
 
 MOUNT_M = np.array([-0.5, 0.0, 1.9])
 FIRST_ID = 1000
-_EXTRAS = ("manoeuvre_share", "physical_share", "far_share")
+_EXTRAS = ("manoeuvre_share", "physical_share", "far_share", "untidy_share")
 
 
 class SimulationSettings(Settings):
@@ -50,6 +51,7 @@ class SimulationSettings(Settings):
     manoeuvre_share: float = Field(default=0.0, ge=0, le=1)
     physical_share: float = Field(default=0.0, ge=0, le=1)
     far_share: float = Field(default=0.0, ge=0, le=1)
+    untidy_share: float = Field(default=0.0, ge=0, le=1)  # of the physical scenes
 
     @model_serializer(mode="wrap")
     def _without_unused(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
@@ -84,9 +86,12 @@ def record_scene(settings: SimulationSettings, number: int) -> Iterator[Recordin
     seed = seed_of("scene", settings.series, number)
     rng = seed.rng()
     times_s = np.arange(settings.frames_per_scene) * FRAME_PERIOD_MS / 1000
-    # A stream of its own, so that a scene which is neither is the same at any shares
-    physical, far = seed.rng("kind").random(2) < [settings.physical_share, settings.far_share]
+    # A stream of its own, so that a scene which is none of these is the same at any shares
+    shares = [settings.physical_share, settings.far_share, settings.untidy_share]
+    physical, far, untidy = seed.rng("kind").random(3) < shares
     scene = _draw_scene(rng, settings, times_s, physical, far)
+    if physical and untidy:
+        scene = _untidied(seed.rng("untidy"), scene, times_s[-1])
     vehicles = scene.vehicles
     for step, time_s in enumerate(times_s):
         poses = scene.land.stand(*np.array([vehicle.place(time_s) for vehicle in vehicles]).T)
@@ -129,6 +134,13 @@ def _draw_scene(
     lidar = Lidar(int(rng.choice(settings.rings)))
     mast = draw_mast(rng, land, lidar) if roadside else None
     return _Scene(land, scenery, vehicles, [Rig(lidar, MOUNT_M, np.zeros(3))] * connected, mast)
+
+
+def _untidied(rng: np.random.Generator, scene: _Scene, duration_s: float) -> _Scene:
+    land, with_yards = scene.land, [*scene.vehicles, *draw_yards(rng, scene.land)]
+    vehicles, swept = keep_apart(with_yards, duration_s, sure=len(scene.vehicles))
+    scenery = join([worn(rng, scene.scenery, land), *draw_undergrowth(rng, land)])
+    return replace(scene, scenery=cleared(scenery, land, swept.reshape(-1, 7)), vehicles=vehicles)
 
 
 def _draw_street(
