@@ -82,6 +82,10 @@ class AirComp(FeatureScheme):
         cell = np.unique(admitted.cell)
         return cell, admitted.sparsity(cell)
 
+    def may_keep_apart(self) -> bool:
+        """Whether a shared voxel may go once for each sender, to spare the grant its subsets."""
+        return False
+
     def before_air(self, signal: Signal) -> Signal:
         """What the senders make of their normalised features."""
         return signal
@@ -98,6 +102,7 @@ class AirComp(FeatureScheme):
             "short_grant": self.dealt_blocks,
             "padded_blocks": shortens,
             "pilots_first": shortens,
+            "senders_apart": shortens and self.padded_blocks,
         }
         return super().reads(setting) and needs.get(setting, True)
 
@@ -128,6 +133,7 @@ class AirComp(FeatureScheme):
             self.grant_bits_per_voxel,
             reports_loads=self.power_control != "nominal" or not medium.knows_channel,
             may_shorten=self.dealt_blocks and self.short_grant,
+            may_part=self.may_keep_apart(),
         )
         if timing.short_grant and self.pilots_first:
             timing.send_pilots_first()
@@ -138,15 +144,22 @@ class AirComp(FeatureScheme):
         admitted = listed.take(~np.isin(listed.agent, refused)) if refused else listed
 
         cell, sparsity = self.transmitters(admitted, agents)
-        blocks = self._cut(sparsity, timing)
+        voxel, blocks = np.searchsorted(cell, admitted.cell), self._cut(sparsity, timing)
+        if timing.may_part and timing.is_short_of_time(blocks):
+            order = np.argsort(admitted.cell, kind="stable")
+            apart = self._cut(admitted.agent[order] == np.arange(admitted.agents)[:, None], timing)
+            if timing.frame_symbols(apart) <= timing.frame_symbols(blocks):
+                cell, voxel, blocks = admitted.cell[order], np.argsort(order), timing.spread(apart)
         interval = timing.schedule(blocks, *self.grant_bits(blocks, cell, medium, timing.code))
         if not len(interval):
             return None
         sent, in_time = admitted, blocks.block < len(interval)
         if not in_time.all():
-            sent = admitted.take(in_time[np.searchsorted(cell, admitted.cell)])
+            sent, voxel = admitted.take(in_time[voxel]), in_time.cumsum()[voxel[in_time[voxel]]] - 1
             cell, blocks = cell[in_time], blocks.first(len(interval))
-        return Schedule(sent, cell, blocks, timing.block_voxels, interval, refused, timing.code)
+        return Schedule(
+            sent, voxel, cell, blocks, timing.block_voxels, interval, refused, timing.code
+        )
 
     def _cut(self, sparsity: NDArray, timing: AirCompTiming) -> Blocks:
         """The helpers make the same choice, from the subsets' sizes and the mean gains."""
@@ -165,7 +178,7 @@ class AirComp(FeatureScheme):
         self, schedule: Schedule, agents: Agents, medium: Medium, left_out: tuple[int, ...]
     ) -> Exchange:
         sent, cell, blocks = schedule.sent, schedule.cell, schedule.blocks
-        pooling, slot = self.exact_pooling(agents), np.searchsorted(cell, sent.cell)
+        pooling, slot = self.exact_pooling(agents), schedule.voxel
         transmitters = blocks.sparsity.sum(axis=0)
         if pooling.name == "max":  # p follows from the mean gains, which all agents know
             snr = medium.mean_snr[blocks.patterns.any(axis=0)].min() / schedule.block_voxels
@@ -197,5 +210,5 @@ class AirComp(FeatureScheme):
             feature_snr,
             pooling,
             1 + len(set(agents.helpers) - set(schedule.refused)),
-        )
-        return Exchange(received, cell, left_out, sent, grant, measured_snr)
+        ).with_cells_joined()
+        return Exchange(received, received.cell, left_out, sent, grant, measured_snr)

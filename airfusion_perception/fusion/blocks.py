@@ -55,6 +55,11 @@ class Blocks:
             block, place = block[turn], place[turn]
         return cls(sparsity, columns[starts], subset, block, place, mix)
 
+    @property
+    def shares_voxels(self) -> bool:
+        """Whether the air has anything to add up."""
+        return bool(self.patterns.sum() > len(self.patterns))
+
     def runs(self, interval: NDArray) -> tuple[NDArray, NDArray]:
         """The blocks of one mix in one coherence `interval` [B] share their pairing and their SNR.
 

@@ -14,7 +14,8 @@ class Schedule:
     """The V voxels that have been given time on the air, before they get subcarriers and power."""
 
     sent: Voxels  # their senders' rows
-    cell: NDArray  # [V], ascending
+    voxel: NDArray  # [rows], which of the V each of them goes on
+    cell: NDArray  # [V], ascending. A cell comes once for each sender if those are kept apart
     blocks: Blocks
     block_voxels: int
     interval: NDArray  # [B], the coherence interval of each block

@@ -141,6 +141,10 @@ class Radio(Settings):
             return group == "power_dbm" or (group in ("link", "channel") and bool(name))
         if setting == "link.pilot_repeats":
             return self.link.channel_knowledge == "perfect"
+        if setting == "link.packet_fill":
+            return scheme.family == "over the air" or scheme.sends == "boxes"
+        if setting == "link.keep_assignment":
+            return bool(self.channel.slots)
         if setting == "link.inversion":
             simple = self.channel.antennas == 1 and not self.channel.slots
             estimated = self.link.channel_knowledge == "pilots"

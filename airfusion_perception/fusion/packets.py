@@ -11,8 +11,6 @@ from airfusion_perception.fusion.selection import longest_start, queues
 from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.radio import control
 
-_MARGIN = 0.9  # the share of its expected time that a sender fills, since the fading may be worse
-
 
 def send_lists(
     voxels: Voxels, medium: Medium, more_bits: int = 0, within: float = math.inf
@@ -34,7 +32,7 @@ class PacketRoom:
         self._list_rate = medium.expected_uplink("feedback", senders)
         self._data_rate = medium.expected_uplink("data", senders)
         # The list and the payload each end on a whole symbol.
-        self._symbols = _MARGIN * (medium.symbols_after_pilots(senders) - 1)
+        self._symbols = medium.settings.packet_fill * (medium.symbols_after_pilots(senders) - 1)
         self._data_symbols = medium.symbols_left("data")
 
     def fits(self, agent: int, cells: NDArray, payload_bits: float) -> bool:

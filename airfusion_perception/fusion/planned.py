@@ -152,11 +152,8 @@ def add_planned(
         own = frame.agent == 0
         own[plan.row] = False
         snr = 1 / (noise + plan.error).clip(1e-30)
-        received.append(
-            ReceivedFeatures(
-                frame.take(own), plan.cell, sums, senders, snr, plan.pooling, plan.agents
-            )
-        )
+        arrived = plan.cell, sums, senders, snr, plan.pooling, plan.agents
+        received.append(ReceivedFeatures(frame.take(own), *arrived).with_cells_joined())
     return received
 
 

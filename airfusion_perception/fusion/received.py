@@ -44,6 +44,12 @@ class ReceivedFeatures:
         total = pooling.combine(pooling.before(rows), rows.on_device(slot), len(cell))
         return cls(own, cell, total, count, np.full(len(cell), np.inf), pooling, agents)
 
+    @classmethod
+    def alone(cls, own: Voxels) -> "ReceivedFeatures":
+        """One agent's rows, as if it were an ego with no help."""
+        own = replace(own, agents=1, agent=np.zeros_like(own.agent))
+        return cls.exactly(own, own.none(), Pooling("count_mean"), agents=1)
+
     def pooled(self) -> Pooled:
         """What arrived and the ego's own features, pooled together."""
         own, pooling = self.own, self.pooling
@@ -53,6 +59,17 @@ class ReceivedFeatures:
         total = pooling.combine(rows, own.on_device(slot), len(cell))
         values = pooling.after(total, own.on_device(count), self.agents)
         return Pooled(cell, values.to(own.values.dtype), count)
+
+    def with_cells_joined(self) -> "ReceivedFeatures":
+        """Where a cell has arrived several times, the ego adds up what the air has not."""
+        cell, slot = np.unique(self.cell, return_inverse=True)
+        if len(cell) == len(slot):
+            return self
+        total = self.pooling.combine(self.total, self.own.on_device(slot), len(cell))
+        with np.errstate(divide="ignore"):
+            snr = 1 / np.bincount(slot, 1 / self.feature_snr)
+        count = np.bincount(slot, self.count).astype(int)
+        return replace(self, cell=cell, total=total, count=count, feature_snr=snr)
 
     def without_own(self) -> "ReceivedFeatures":
         return replace(self, own=self.own.none())

@@ -58,6 +58,8 @@ class Exchange:
         squares = pooled.values.index_add(0, slot, ideal.values, alpha=-1).square().mean(dim=1)
         per_voxel = squares.cpu().numpy()[np.searchsorted(pooled.cell, got.cell)]
         block = self.grant.block if self.grant else np.arange(len(per_voxel)) // block_voxels
+        if len(block) > len(per_voxel):  # each sender of a voxel had a subcarrier of its own
+            per_voxel = per_voxel.repeat(got.count)
         return np.bincount(block, per_voxel) / np.bincount(block)
 
 

@@ -30,6 +30,7 @@ class AirCompTiming:
         reports_loads: whether senders tell the ego their loads. They need not if the ego knows
             the channel and takes every symbol to have unit power.
         may_shorten: whether the grant may be the short one, where it is dear under a deadline.
+        may_part: whether a short grant may keep the senders apart, and so name no subsets.
 
     Attributes:
         short_grant: whether it is. All agents can tell from the mean gains. Blocks then repeat.
@@ -45,6 +46,7 @@ class AirCompTiming:
         grant_bits_per_voxel: Callable[[int], tuple[float, float]],
         reports_loads: bool,
         may_shorten: bool,
+        may_part: bool,
     ) -> None:
         self.block_voxels, self.block_symbols = block_voxels, block_symbols
         self._medium, self._senders = medium, senders
@@ -55,6 +57,7 @@ class AirCompTiming:
         self._span = min(medium.channel.coherence_symbols, medium.symbols_left("pilots"))
         self._at_start = self._symbols_for_voxels(senders)
         self.short_grant = may_shorten and self._at_start < math.inf and self._grant_is_dear()
+        self.may_part = may_part and self.short_grant and len(senders) <= block_voxels
         if self.short_grant:
             self.code = control.ShortGrantCode()
         # Each sender has an equal share of the budget, so it holds however little they overlap.
@@ -94,13 +97,14 @@ class AirCompTiming:
         if self._at_start == math.inf:
             return True
         senders = len(self._senders)
-        voxels = len(cells) * max(senders / SENDERS_PER_VOXEL, 1)
         feedback = (control.cell_list_bits(cells) + self.code.level_bits) / self._uplink[agent]
         grant = 2 * control.HEADER_BITS / self._downlink[agent]
-        blocks = max(voxels / self.block_voxels, 1)
-        return (
-            feedback + grant + blocks * self._block_time(blocks, senders, [agent]) <= self._at_start
-        )
+        blocks = max(len(cells) * max(senders / SENDERS_PER_VOXEL, 1) / self.block_voxels, 1)
+        sending = blocks * self._block_time(blocks, senders, [agent])
+        if self.may_part:
+            apart = max(len(cells) * senders / self.block_voxels, 1)
+            sending = min(sending, self._apart_time(apart, senders, [agent]))
+        return feedback + grant + sending <= self._at_start
 
     def voxels_in_time(self, senders: list[int]) -> float:
         """How many voxels these senders could still be granted and send."""
@@ -114,6 +118,25 @@ class AirCompTiming:
         each = self.block_symbols + self.beam_repeats(senders)
         return len(blocks.mix) * each + (blocks.mix[-1] + 1) * self._run_time(len(senders), senders)
 
+    def frame_symbols(self, blocks: Blocks) -> float:
+        """Their time with that of the grant's start, which names the subsets."""
+        senders = np.flatnonzero(blocks.patterns.any(axis=0))
+        bits = self.code.subset_bits(blocks.patterns, np.bincount(blocks.subset))
+        return bits / self._downlink[senders].min() + self.expected_symbols(blocks)
+
+    def is_short_of_time(self, blocks: Blocks) -> bool:
+        """Whether the deadline would not hold the data of these blocks twice."""
+        return self._spare_symbols(blocks) < len(blocks.mix) * self.block_symbols
+
+    def spread(self, blocks: Blocks) -> Blocks:
+        """The same voxels over all the time that is left, so that fewer share a sender's power."""
+        senders = np.flatnonzero(blocks.patterns.any(axis=0)).tolist()
+        each, count = self.block_symbols + self.beam_repeats(senders), len(blocks.mix)
+        if not self.is_short_of_time(blocks) or (more := self._spare_symbols(blocks) // each) < 1:
+            return blocks
+        places = -(-np.bincount(blocks.subset) // int(count + more))
+        return Blocks.cut(blocks.sparsity, min(places.sum(), self.block_voxels), "padded")
+
     def schedule(self, blocks: Blocks, frame_bits: int, pairing_bits: NDArray) -> NDArray:
         """Send the grant and take the time for the data, interval by interval.
 
@@ -123,6 +146,10 @@ class AirCompTiming:
         medium, senders = self._medium, np.flatnonzero(blocks.patterns.any(axis=0)).tolist()
         repeats, intervals = self.pilot_repeats(senders), list[int]()
         load_bits = self._load_bits * (blocks.subset_counts() @ blocks.patterns > 0)  # [B, K]
+        if (
+            self.may_part and not blocks.shares_voxels
+        ):  # so short a table needs no symbol of its own
+            pairing_bits, frame_bits = np.r_[pairing_bits[0] + frame_bits, pairing_bits[1:]], 0
         down = (pairing_bits + self.code.level_bits) / self._downlink[senders].min()
         up = load_bits / medium.expected_uplink("feedback", senders)
         control_time = down + (up.max(axis=1) if medium.control_on_air else up.mean(axis=1))
@@ -171,6 +198,15 @@ class AirCompTiming:
         wasted = self._slack / 2
         return max(symbols * (1 - wasted / (wasted + self._span + 1e-9)) - wasted, 0)
 
+    def _spare_symbols(self, blocks: Blocks) -> float:
+        senders = np.flatnonzero(blocks.patterns.any(axis=0)).tolist()
+        spare = self._symbols_for_voxels(senders) - self.frame_symbols(blocks)
+        later_runs = int(
+            len(blocks.mix) * self.block_symbols // self._medium.channel.coherence_symbols
+        )
+        unused = self._medium.symbols_left("data") - len(blocks.mix) * self.block_symbols
+        return min(spare - later_runs * self._run_time(len(senders), senders), unused)
+
     def _grant_is_dear(self) -> bool:
         run = self._run_time(len(self._senders), self._senders)
         return self._medium.control_on_air and run > _DEAR * self.block_symbols
@@ -184,6 +220,12 @@ class AirCompTiming:
         runs = _RUNS / math.sqrt(max(blocks, _RUNS**2)) if self.short_grant else 1
         granting = subsets / self._downlink[links].min() + runs * self._run_time(senders, links)
         return self.block_symbols + granting + self.beam_repeats(links)
+
+    def _apart_time(self, blocks: float, senders: int, links: list[int]) -> float:
+        """The symbols of so many blocks that share no voxel: one run in each interval."""
+        symbols = blocks * (self.block_symbols + self.beam_repeats(links))
+        runs = 1 + symbols / self._medium.channel.coherence_symbols
+        return symbols + runs * self._run_time(senders, links)
 
     def _run_time(self, senders: int, links: list[int]) -> float:
         """The symbols of one pairing, its loads and its SNR."""

@@ -38,6 +38,7 @@ class ShannonMessages(Carrier):
         self._pilots = Pilots(self, self.timeline)
         self._repeats: dict[tuple[tuple[int, ...], bool], int] = {}
         self._known_rates: dict[tuple[int, Heard, bool], Rates] = {}
+        self._granted: dict[tuple[int, tuple[int, ...]], NDArray] = {}  # by interval and senders
 
     def send_pilots(self, senders: Sequence[int], repeats: int | None = None) -> bool:
         return self._pilots.send(senders, self._pilot_repeats(senders, repeats))
@@ -54,6 +55,8 @@ class ShannonMessages(Carrier):
         senders = _unfinished(wanted := bits.tolist())
         # Until the ego says otherwise, the senders take the subcarriers in turn.
         owner = shannon.in_turn(senders, self._blind_layers(senders), self.channel.subcarriers)
+        if self.settings.keep_assignment:
+            owner = self._granted.get((self.timeline.interval, senders), owner)
 
         def rates(left: list[float]) -> list[float]:
             nonlocal owner
@@ -151,7 +154,10 @@ class ShannonMessages(Carrier):
             return owner
         self._end_symbol(phase)
         with timeline.holding_interval():
-            return best if self.broadcast("grant", bits, active) else owner
+            if not self.broadcast("grant", bits, active):
+                return owner
+        self._granted[timeline.interval, active] = best
+        return best
 
     def _carry(
         self,

@@ -26,6 +26,7 @@ _BEFORE_IT_EXISTED = {
     "link.box_merge": "best",
     "sweep.one_truth": False,
 }
+_LATER_SWITCHES = "short_grant", "padded_blocks", "pilots_first", "senders_apart", "keep_assignment"
 
 
 def stored_settings(manifest: dict[str, Any]) -> dict[str, Any]:
@@ -37,7 +38,7 @@ def stored_settings(manifest: dict[str, Any]) -> dict[str, Any]:
         groups = {name.partition(".")[0] for name in stored}
         stored |= {n: v for n, v in _BEFORE_IT_EXISTED.items() if n.partition(".")[0] in groups}
     if "link.iq" in stored:
-        for name in ("short_grant", "padded_blocks", "pilots_first"):
+        for name in _LATER_SWITCHES:
             stored.setdefault(f"link.{name}", False)
     if "train.steps" in stored:
         stored.setdefault("train.plan_ahead", False)
@@ -47,6 +48,7 @@ def stored_settings(manifest: dict[str, Any]) -> dict[str, Any]:
             "model.crowding": 0.8,
             "model.mark_helpers": False,
             "model.headroom_m": None,
+            "model.second_stage": False,
         } | stored
     return stored
 

@@ -107,3 +107,12 @@ def test_a_link_that_has_to_see_the_features_gets_no_plan():
     assert planned() and not planned(pooling="max")
     assert planned(deadline_ms=1, scored=True) and not planned(deadline_ms=1)
     assert not planned("lattice") and not planned("digital")
+
+
+def test_a_plan_joins_the_senders_that_it_has_kept_apart():
+    radio = make_radio("vanilla", -10, link=FAST, deadline_ms=1, channel_knowledge="perfect")
+    voxels = make_voxels(5, 900, share=0.15, scored=True)
+    ((ours, theirs),) = both_ways([replace(voxels, values=voxels.values.float())], radio)
+    assert np.array_equal(ours.cell, theirs.cell) and np.array_equal(ours.count, theirs.count)
+    assert ours.count.max() > 1 and np.ptp(ours.feature_snr * ours.count) < 1e-4
+    assert ours.feature_snr == pytest.approx(theirs.feature_snr, rel=0.07)

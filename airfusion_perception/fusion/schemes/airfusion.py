@@ -27,6 +27,7 @@ class SparseAirComp(AirComp):
 
     in_order: ClassVar[bool] = False  # voxel v takes subcarrier v, so the grant can be shorter
 
+    senders_apart: bool = True
     admission: bool = True
     admission_snr_db: Decibels = -7.0
 
@@ -35,6 +36,9 @@ class SparseAirComp(AirComp):
 
     def reads(self, setting: str) -> bool:
         return super().reads(setting) and (setting != "admission_snr_db" or self.admission)
+
+    def may_keep_apart(self) -> bool:
+        return self.senders_apart and self.padded_blocks
 
     def grant_bits(
         self, blocks: Blocks, cell: NDArray, medium: Medium, code: control.GrantCode
