@@ -9,7 +9,15 @@ from airfusion_perception.runs.keywords import dotted, python_call
 from airfusion_perception.runs.resources import Checkpoint
 from airfusion_perception.runs.schema import Eval
 
-_OWN_SETTINGS = ("device", "precision", "fuse_at", "grid", "score_threshold", "mark_helpers")
+_OWN_SETTINGS = (
+    "device",
+    "precision",
+    "fuse_at",
+    "grid",
+    "score_threshold",
+    "mark_helpers",
+    "second_stage",
+)
 
 
 class Model:
@@ -39,7 +47,8 @@ def load_model(checkpoint: str | os.PathLike[str] | None = None, **settings: Any
     Args:
         checkpoint: A shipped model's name, a `.safetensors` file, a training run's folder, or
             the folder of an OpenCOOD checkpoint. None takes the commands' default.
-        **settings: `device`, `precision`, `fuse_at`, `grid`, `score_threshold` and `mark_helpers`.
+        **settings: `device`, `precision`, `fuse_at`, `grid`, `score_threshold`, `mark_helpers`
+            and `second_stage`.
             They hold for each call with this model that does not give others.
 
     Raises:

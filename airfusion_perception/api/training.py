@@ -94,6 +94,8 @@ def run_training(
     if settings.checkpoint and model.config.encoder == "opencood":
         given = settings.train.model_dump(exclude_unset=True)
         settings = settings.replace(train=settings.train.replace(**FINE_TUNING | given))
+    if settings.train.only_second_stage and not model.second_stage:
+        raise InputError("train.only_second_stage needs a model that has one, such as model=wary.")
     points = _validation_points(settings)
     for warning in check_radios(call, model, [points[0].radio]):
         log.warning(warning)

@@ -29,19 +29,19 @@ class Perception:
 def perceive(model: Detector, agents: Agents, radio: Radio, medium: Medium) -> Perception:
     """Let the scheme bring the helpers' data across `medium`, and detect in what the ego has."""
     exchange = radio.protocol.exchange(agents, medium)
-    detections = detect(model, exchange.received)
+    detections = detect(model, exchange.received, agents.views.pillars if agents.views else None)
     block_voxels = max(radio.channel.subcarriers - radio.link.spare_subcarriers, 1)
     report = LinkReport.of(exchange, medium.ledger, exchange.block_errors(block_voxels))
     return Perception(detections, report, exchange.grant)
 
 
-def detect(model: Detector, received: Received) -> Detections:
-    """The ego's boxes. They depend on nothing but what it has received and sensed."""
+def detect(model: Detector, received: Received, sensed: Pillars | None) -> Detections:
+    """The ego's boxes. They depend only on what it has received, and on its part of `sensed`."""
     if isinstance(received, Detections):
         return received
     if isinstance(received, Pillars):
         return _detect_in_points(model, received)
-    return model.detect(model.receive(received), model.config.grid)
+    return model.find(received, sensed)
 
 
 def _detect_in_points(model: Detector, pillars: Pillars) -> Detections:
@@ -51,7 +51,9 @@ def _detect_in_points(model: Detector, pillars: Pillars) -> Detections:
     voxels = model.voxels(pillars)
     own, others = voxels.take(voxels.agent == 0), voxels.take(voxels.agent > 0)
     agents = 1 + len(others.senders())
-    return detect(model, ReceivedFeatures.exactly(own, others, Pooling(model.pooling), agents))
+    return model.find(
+        ReceivedFeatures.exactly(own, others, Pooling(model.pooling), agents), pillars
+    )
 
 
 def _merged(pillars: Pillars, max_points: int) -> Pillars:

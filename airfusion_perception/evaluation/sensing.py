@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from airfusion_perception.data.frames import Agent, Frame
 from airfusion_perception.data.pillars import Pillars, make_pillars
 from airfusion_perception.fusion.agents import Agents, Views
-from airfusion_perception.fusion.pooling import Pooling
 from airfusion_perception.fusion.received import ReceivedFeatures
 from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.geometry.boxes import upright_boxes
@@ -34,7 +33,7 @@ def sense(model: Detector, frame: Frame, pillars: Pillars, range_m: Range) -> Ag
     def boxes(k: int) -> Detections:
         if k and model.reads_absolute_positions:
             return _detect_in_own_frame(model, frame.agents[k])
-        return detect_alone(model, voxels.take(voxels.agent == k))
+        return model.find(ReceivedFeatures.alone(voxels.take(voxels.agent == k)), pillars, k)
 
     views = Views(
         pillars,
@@ -48,10 +47,8 @@ def sense(model: Detector, frame: Frame, pillars: Pillars, range_m: Range) -> Ag
 
 
 def detect_alone(model: Detector, own: Voxels, grid: Grid | None = None) -> Detections:
-    """What one agent finds in its own voxels, with no help. `grid` is that of a smaller map."""
-    own = replace(own, agents=1, agent=np.zeros_like(own.agent))
-    alone = ReceivedFeatures.exactly(own, own.none(), Pooling("count_mean"), agents=1)
-    return model.detect(model.receive(alone), grid or model.config.grid)
+    """What the RPN finds in one agent's voxels, with no help. `grid` is that of a smaller map."""
+    return model.detect(model.receive(ReceivedFeatures.alone(own)), grid or model.config.grid)
 
 
 def _detect_in_own_frame(model: Detector, agent: Agent) -> Detections:

@@ -78,6 +78,8 @@ class ModelConfig(Settings):
     `mark_helpers`: each helper adds a few points to its cloud where it stands itself.
 
     `headroom_m`: a sparse encoder also describes each pillar up to this height over the road.
+
+    `second_stage`: an agent checks each box of a sparse RPN against its own rays.
     """
 
     grid: Grid = Grid()
@@ -99,6 +101,7 @@ class ModelConfig(Settings):
     crowding: float = Field(default=_CROWDING, gt=0, le=1, exclude_if=_CROWDING.__eq__)
     headroom_m: Positive | None = Field(default=None, exclude_if=operator.not_)
     mark_helpers: bool = Field(default=False, exclude_if=operator.not_)
+    second_stage: bool = Field(default=False, exclude_if=operator.not_)
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -110,8 +113,9 @@ class ModelConfig(Settings):
             raise ValueError("model.encoder=code needs pillars. For slices, use model=voxelnet.")
         if self.sparse and (self.encoder != "code" or self.anchors or self.neck):
             raise ValueError("model.sparse needs model.encoder=code, and no anchors or neck.")
-        if self.headroom_m and not self.sparse:
-            raise ValueError("model.headroom_m needs model.sparse=true.")
+        for name in ("headroom_m", "second_stage"):
+            if getattr(self, name) and not self.sparse:
+                raise ValueError(f"model.{name} needs model.sparse=true.")
         if self.fuse_at == "features" and (self.encoder, self.receiver) != ("opencood", "none"):
             raise ValueError(
                 "fuse_at=features is for OpenCOOD's checkpoints. This model was trained to "

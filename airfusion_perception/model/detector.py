@@ -37,6 +37,7 @@ from airfusion_perception.model.receivers import (
     PooledReceiver,
     Rows,
 )
+from airfusion_perception.model.second_stage import PROPOSED, Proposals, SecondStage
 from airfusion_perception.model.sparse import SparseBackbone
 from airfusion_perception.model.votes import propose_sparsely
 
@@ -74,6 +75,7 @@ class Detector(nn.Module):
         self.neck = make_neck(self.backbone.width, config.neck)
         self._head_inputs = config.neck[-1].width if config.neck else self.backbone.width
         self.head = make_head(config, self._head_inputs)
+        self.second_stage = SecondStage() if config.second_stage else None
         self._live: LiveNetwork | None = None
         for norm in self.norms():
             norm.momentum = config.norm_momentum
@@ -219,8 +221,18 @@ class Detector(nn.Module):
                 return self.head(maps.values)
             return self.head(maps.values, maps.channels)
 
+    def find(self, received: ReceivedFeatures, pillars: Pillars | None, k: int = 0) -> Detections:
+        """The boxes of agent `k`, best first. A second stage reads its part of `pillars`."""
+        found = self.detect(self.receive(received), self.config.grid)
+        if self.second_stage is None or not len(found.scores):
+            return found
+        assert pillars is not None
+        checked = self.second_stage.check(Proposals.of(found, received, pillars, k))
+        checked = checked.take(checked.scores > self.config.score_threshold)
+        return checked.take(suppress(checked.boxes, checked.scores, self.config.nms_iou))
+
     def detect(self, rows: Rows, grid: Grid) -> Detections:
-        """One frame's boxes, best first."""
+        """The RPN's boxes in one frame, best first. A second stage also gets the unlikely ones."""
         if len(rows[0]) == 0:
             return Detections(np.empty((0, 7)), np.empty(0))
         dense = isinstance(self.head, DenseHead) and self.config.fuse_at == "pillars"
@@ -232,9 +244,8 @@ class Detector(nn.Module):
             grid, cell = grid.around(rows[0], margin, 8 * self.config.coarsest_stride)
             rows = cell, rows[1]
         proposals = self.propose([rows], grid)[0]
-        (index,) = torch.nonzero(
-            proposals[:, 0].sigmoid() > self.config.score_threshold, as_tuple=True
-        )
+        least = PROPOSED if self.second_stage else self.config.score_threshold
+        (index,) = torch.nonzero(proposals[:, 0].sigmoid() > least, as_tuple=True)
         table = torch.cat([index[:, None].double(), proposals[index].double()], dim=1).cpu().numpy()
         table = table[np.isfinite(table).all(axis=1)]
         table = table[np.argsort(-table[:, 1], kind="stable")[:MAX_CANDIDATES]]

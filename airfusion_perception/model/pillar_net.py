@@ -68,8 +68,13 @@ class _PillarMax(torch.autograd.Function):
         return attains.mul_(gradients[0].contiguous().index_select(0, pillar)), None, None
 
 
+def group_max(rows: torch.Tensor, group: torch.Tensor, groups: int) -> torch.Tensor:
+    """The maximum of each group's rows, [groups, C]. It is minus infinity for an empty one."""
+    return _PillarMax.apply(rows, group, groups)
+
+
 def pillar_max(rows: torch.Tensor, pillars: PillarTensors) -> torch.Tensor:
-    return _PillarMax.apply(rows, pillars.pillar, len(pillars.count))
+    return group_max(rows, pillars.pillar, len(pillars.count))
 
 
 class RelativePillarNet(nn.Module):

@@ -20,7 +20,15 @@ from airfusion_perception.model.detector import Detector
 from airfusion_perception.runs.schema import DatasetSource, Inference, Pipeline
 from airfusion_perception.simulation.writer import cached_split
 
-_OF_THE_NETWORK = ("fuse_at", "grid", "score_threshold", "mark_helpers", "device", "precision")
+_OF_THE_NETWORK = (
+    "fuse_at",
+    "grid",
+    "score_threshold",
+    "mark_helpers",
+    "second_stage",
+    "device",
+    "precision",
+)
 _OF_READING = {"max_agents", *HelperErrors.model_fields}  # the list of frames stays as it is
 
 
@@ -68,6 +76,10 @@ def set_up(model: Detector, settings: Pipeline, device: torch.device) -> Detecto
     model.config = model.config.replace(grid=grid, score_threshold=threshold)
     if settings.mark_helpers is not None:
         model.config = model.config.replace(mark_helpers=settings.mark_helpers)
+    if settings.second_stage and not model.second_stage:
+        raise InputError("second_stage=true needs a checkpoint that has one, such as wary.")
+    if settings.second_stage is False:
+        model.config, model.second_stage = model.config.replace(second_stage=False), None
     return model.place(device, uses_bf16(settings.precision, device))
 
 

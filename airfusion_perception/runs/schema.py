@@ -103,6 +103,7 @@ class Pipeline(Output):
     fuse_at: Annotated[FuseAt | None, Help("where an OpenCOOD model fuses")] = None
     score_threshold: float | None = Field(default=None, gt=0, lt=1)
     mark_helpers: Annotated[bool | None, Help("whether helpers report their own place")] = None
+    second_stage: Annotated[bool | None, Help("whether boxes are checked against the rays")] = None
     scheme: Annotated[SchemeName, Help("how the helpers' data reaches the ego")] = "refined"
     link: Annotated[
         LinkSettings,
@@ -255,6 +256,7 @@ class Simulate(Output):
             manoeuvre_share="drivers who brake, change lanes or turn",
             physical_share="scenes with physical LiDARs and real cars' sizes",
             far_share="scenes with traffic beyond 100 m",
+            untidy_share="physical scenes with cars off the road, scrub and railings",
             encoding="of the clouds",
         ),
     ]

@@ -44,7 +44,10 @@ def _train(
     start_method: str | None,
 ) -> float | None:
     model, settings, ranks = objective.model, batches.settings, batches.ranks
-    model.before_link().requires_grad_(not settings.freeze_encoder)
+    model.requires_grad_(not settings.only_second_stage)
+    model.before_link().requires_grad_(settings.trains_encoder)
+    if model.second_stage:
+        model.second_stage.requires_grad_(settings.only_second_stage)
     optimiser = Optimiser(model, settings)
     start, best = 0, None
     if (folder / STATE).exists():
@@ -52,7 +55,7 @@ def _train(
         model.load_state_dict(saved.state_dict())
         optimiser.restore(tensors)
         start, best = notes["step"], notes["best_ap"]
-    elif not settings.freeze_encoder:
+    elif settings.trains_encoder:
         _calibrate(model, batches)
     losses_of = DistributedDataParallel(objective) if ranks.count > 1 else objective
     steps = range(start, settings.steps)
@@ -80,7 +83,7 @@ def _train(
         done = step + 1
         validating = done % settings.validate_every == 0 or done == settings.steps
         if validating:
-            if not settings.freeze_encoder:
+            if settings.trains_encoder:
                 _calibrate(model, batches)
                 _set_training_mode(model, settings)
             ap = ranks.from_leader(lambda: validate(copy.deepcopy(model).for_inference()))
@@ -105,7 +108,7 @@ def _train(
 
 
 def _set_training_mode(model: Detector, settings: TrainSettings) -> None:
-    model.train().before_link().train(not settings.freeze_encoder)
+    model.train().before_link().train(settings.trains_encoder)
     for norm in model.norms() if settings.freeze_norms else ():
         norm.eval()
 

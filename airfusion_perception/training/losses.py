@@ -38,7 +38,7 @@ def detection_losses(
     )
     flat, weights = proposals.flatten(0, 1), weights.float()
     logits, predicted = flat[:, 0], flat.index_select(0, index)[:, 1:]
-    box_loss, quality = (_anchor_boxes if anchored else _dense_boxes)(predicted, codes.float())
+    box_loss, quality = (_anchor_boxes if anchored else dense_box_loss)(predicted, codes.float())
     wanted = torch.zeros_like(logits).index_copy(0, index, quality**iou_exponent)
     weight = torch.ones_like(logits)
     if balanced_scores:
@@ -71,7 +71,7 @@ def selection_loss(logits: torch.Tensor, on_vehicle: torch.Tensor) -> torch.Tens
 
 def guess_loss(guesses: torch.Tensor, codes: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
     """Of the boxes [P, code] that an encoder guesses from one agent's voxels."""
-    return (weights * _dense_boxes(guesses, codes)[0]).sum() / weights.sum().clamp(min=8)
+    return (weights * dense_box_loss(guesses, codes)[0]).sum() / weights.sum().clamp(min=8)
 
 
 def _anchor_boxes(
@@ -87,7 +87,9 @@ def _anchor_boxes(
     return loss, error.new_ones(len(error))
 
 
-def _dense_boxes(predicted: torch.Tensor, codes: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+def dense_box_loss(
+    predicted: torch.Tensor, codes: torch.Tensor
+) -> tuple[torch.Tensor, torch.Tensor]:
     """L1 on the code plus one minus the IoU, and that IoU as the score to learn."""
     iou = _approximate_iou(predicted, codes)
     weights = codes.new_tensor([0.5, 0.5, 1, 1, 1, 1, 0.7, 0.7])

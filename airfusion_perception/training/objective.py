@@ -16,6 +16,7 @@ from airfusion_perception.training.losses import (
     selection_loss,
 )
 from airfusion_perception.training.planning import Planner, plan_here
+from airfusion_perception.training.second_stage import second_stage_losses
 from airfusion_perception.training.settings import TrainSettings
 
 
@@ -41,6 +42,8 @@ class Objective(nn.Module):
             for i, (sample, own) in enumerate(zip(samples, values.split(sizes), strict=True))
         ]
         rows, targets, arrived = [], [], through_link(model, samples, frames, self._planner)
+        if settings.only_second_stage:
+            return second_stage_losses(model, batch, frames, arrived)
         for sample, received in zip(samples, arrived, strict=True):
             rows.append(model.receive(received))
             wanted = sample.targets

@@ -35,6 +35,7 @@ class TrainSettings(Settings):
     learning_rate: float = Field(default=4e-3, gt=0)
     weight_decay: float = Field(default=0.05, ge=0, le=1)
     freeze_encoder: bool = False  # all that runs before the link
+    only_second_stage: bool = False  # trains a model's second stage, which otherwise stays as it is
     freeze_norms: bool = False  # the batch norms keep the statistics that they have
     merge_clouds: bool = False  # early fusion: one cloud and no link
     plan_ahead: bool = True  # the link is planned without the features, where it can be
@@ -60,4 +61,10 @@ class TrainSettings(Settings):
                 "train.perfect_share, train.ego_only_share and train.digital_share add up to "
                 "more than 1."
             )
+        if self.only_second_stage and self.crop_m:
+            raise ValueError("train.only_second_stage follows rays, and needs train.crop_m=null.")
         return self
+
+    @property
+    def trains_encoder(self) -> bool:
+        return not (self.freeze_encoder or self.only_second_stage)

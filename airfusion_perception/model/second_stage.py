@@ -1,0 +1,147 @@
+"""The second stage: an agent checks each box that its RPN proposes against its own rays.
+
+As in LiDAR R-CNN (Li, Wang and Wang, 2021), a PointNet reads each box's points in that box's
+frame, and gives a new score and a better box. Nothing more crosses the link for it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.special import expit, logit
+from torch import nn
+
+from airfusion_perception.data.pillars import Pillars
+from airfusion_perception.fusion.received import ReceivedFeatures
+from airfusion_perception.geometry.boxes import box_coordinates
+from airfusion_perception.geometry.detections import Detections
+from airfusion_perception.model.encoders import PLAUSIBLE
+from airfusion_perception.model.frustums import POINT_FEATURES, box_sights, frustums, sensor_sides
+from airfusion_perception.model.heads import BOX_CODE, USUAL_CAR
+from airfusion_perception.model.pillar_net import group_max
+
+PROPOSED = 0.15  # the least score of the RPN's that is worth a check
+_SHAPE_FEATURES, _OPINION_FEATURES = 11, 6
+
+
+@dataclass(frozen=True)
+class Proposals:
+    """B boxes, each with the evidence that one agent has of it.
+
+    A box's code is that of `DenseHead`, in the frame of its proposal. That frame is mirrored so
+    that the sensor always looks from the same quarter.
+    """
+
+    boxes: NDArray  # [B, 7]
+    mirror: NDArray  # [B, 2], the signs of that frame's axes
+    points: NDArray  # [M, POINT_FEATURES], box after box
+    count: NDArray  # [B], of those points
+    shape: NDArray  # [B, features], the box's size, how the sensor sees it, and its groups' sizes
+    opinion: NDArray  # [B, features], the RPN's logit, and the voxels that it rests on
+
+    @classmethod
+    def of(
+        cls, found: Detections, received: ReceivedFeatures, pillars: Pillars, k: int
+    ) -> "Proposals":
+        """What agent `k` of `pillars` has `found` in what it has `received`."""
+        boxes, sensor = found.boxes, pillars.origins[k]
+        first, end = np.r_[0, pillars.count.cumsum()][pillars.agent.searchsorted([k, k + 1])]
+        points, count, sizes = frustums(pillars.points[first:end], sensor, boxes)
+        sight = np.abs(box_sights(sensor, boxes))
+        range_m = np.linalg.norm(sight, axis=1, keepdims=True).clip(1)
+        view = sight / range_m, np.log(range_m) - 3.5, (boxes[:, 2:3] - sensor[2]) / 2
+        shape = np.hstack(
+            [3 * np.log(boxes[:, 3:6] / USUAL_CAR[1:]), *view, np.log1p(sizes) / 2 - 1]
+        )
+        opinion = _opinions(found, received, pillars)
+        return cls(boxes, sensor_sides(sensor, boxes), points, count, shape, opinion)
+
+    @classmethod
+    def join(cls, parts: Sequence["Proposals"]) -> "Proposals":
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def encode(self, boxes: NDArray) -> NDArray:
+        """One box for each proposal [B, 7] -> their codes [B, 8]."""
+        offset = box_sights(self.boxes[:, :3], np.column_stack([boxes[:, :6], self.boxes[:, 6]]))
+        turn = 2 * (boxes[:, 6] - self.boxes[:, 6]) * self.mirror.prod(axis=1)
+        size, lift = np.log(boxes[:, 3:6] / USUAL_CAR[1:]), boxes[:, 2] - self.boxes[:, 2]
+        return np.column_stack([offset * self.mirror, lift, size, np.sin(turn), np.cos(turn)])
+
+    def decode(self, codes: NDArray) -> NDArray:
+        (along, across), yaw = (codes[:, :2] * self.mirror).T, self.boxes[:, 6]
+        cos, sin = np.cos(yaw), np.sin(yaw)
+        shift = np.column_stack(
+            [along * cos - across * sin, along * sin + across * cos, codes[:, 2]]
+        )
+        turn = np.arctan2(codes[:, 6], codes[:, 7]) / 2 * self.mirror.prod(axis=1)
+        size = np.exp(codes[:, 3:6].clip(-5, 5)) * USUAL_CAR[1:]
+        return np.column_stack(
+            [self.boxes[:, :3] + shift, size, (yaw + turn + np.pi / 2) % np.pi - np.pi / 2]
+        )
+
+
+def _opinions(found: Detections, received: ReceivedFeatures, pillars: Pillars) -> NDArray:
+    own, grid, boxes = received.own, pillars.grid, found.boxes
+    assert own.score is not None
+    plausible = own.score >= PLAUSIBLE
+    score, cells = own.score[plausible], np.r_[own.cell[plausible], received.cell]
+    along, across = np.abs(box_coordinates(grid.centres(cells), boxes))
+    under = (along < (boxes[:, 3] + grid.voxel_m) / 2) & (across < (boxes[:, 4] + grid.voxel_m) / 2)
+    sensed, heard = under[: len(score)].T, under[len(score) :].T
+    signal = 1 / (1 + 1 / received.feature_snr.clip(1e-9))
+    sums = sensed.sum(axis=1), sensed @ score, heard.sum(axis=1), heard @ signal
+    best = (sensed * score).max(axis=1, initial=0)
+    return np.column_stack([logit(found.scores).clip(-8, 8), 2 * best, *np.log1p(sums) / 2])
+
+
+class SecondStage(nn.Module):
+    """Proposals -> the logits and codes of their vehicles, [B, 1 + code].
+
+    It starts out by passing the RPN's scores and boxes on. In its second round each point knows
+    what the first has found in the whole box.
+    """
+
+    def __init__(self, near: int = 48, wide: int = 96, hidden: int = 160) -> None:
+        super().__init__()
+        self.first = nn.Sequential(
+            nn.Linear(POINT_FEATURES, near), nn.ReLU(inplace=True), nn.Linear(near, near)
+        )
+        self.summary = nn.Sequential(
+            nn.Linear(near + _SHAPE_FEATURES, wide), nn.ReLU(inplace=True), nn.Linear(wide, near)
+        )
+        self.second = nn.Sequential(
+            nn.ReLU(inplace=True),
+            nn.Linear(near, near),
+            nn.ReLU(inplace=True),
+            nn.Linear(near, wide),
+        )
+        self.hidden = nn.Sequential(
+            nn.Linear(near + wide + _SHAPE_FEATURES + _OPINION_FEATURES, hidden),
+            nn.ReLU(inplace=True),
+            nn.Linear(hidden, hidden),
+            nn.ReLU(inplace=True),
+        )
+        self.out = nn.Linear(hidden, 1 + BOX_CODE)
+        nn.init.zeros_(self.out.weight)
+        nn.init.zeros_(self.out.bias)
+
+    def check(self, proposals: Proposals) -> Detections:
+        """Each proposal's new box and score, in their order."""
+        table = self(proposals).detach().double().cpu().numpy()
+        return Detections(proposals.decode(table[:, 1:]), expit(table[:, 0]))
+
+    def forward(self, proposals: Proposals) -> torch.Tensor:
+        start = np.column_stack([proposals.opinion[:, 0], proposals.encode(proposals.boxes)])
+        tables = proposals.points, proposals.shape, proposals.opinion, start
+        points, shape, opinion, unchanged = (
+            torch.as_tensor(table).to(self.out.weight) for table in tables
+        )
+        boxes = len(shape)
+        box = torch.as_tensor(np.arange(boxes).repeat(proposals.count), device=points.device)
+        rows = self.first(points)
+        first = group_max(rows, box, boxes).relu()
+        rows = rows + self.summary(torch.cat([first, shape], dim=1)).index_select(0, box)
+        second = group_max(self.second(rows), box, boxes).relu()
+        return unchanged + self.out(self.hidden(torch.cat([first, second, shape, opinion], dim=1)))
