@@ -57,6 +57,7 @@ def main(checkpoints: list[str]) -> None:
     physical = af.open_dataset("unseen", simulation=_PHYSICAL)
     clean = af.open_dataset("unseen", simulation=_STREETS)
     sets: dict[str, Sequence[af.Frame]] = {"OPV2V's kind": clean, "physical": physical}
+    sets["physical, untidy"] = af.open_dataset("unseen", simulation=_PHYSICAL | {"untidy_share": 1})
     sets |= {
         f"physical, {flaw.__name__}": [flawed(frame, flaw, i) for i, frame in enumerate(physical)]
         for flaw in (pasted, overgrown, astray)

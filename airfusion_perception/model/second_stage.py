@@ -84,13 +84,13 @@ class Proposals:
 
 def _opinions(found: Detections, received: ReceivedFeatures, pillars: Pillars) -> NDArray:
     own, grid, boxes = received.own, pillars.grid, found.boxes
-    assert own.score is not None
-    plausible = own.score >= PLAUSIBLE
-    score, cells = own.score[plausible], np.r_[own.cell[plausible], received.cell]
+    score = np.ones(len(own.cell)) if own.score is None else own.score
+    plausible, occupied = score >= PLAUSIBLE, received.count > 0
+    score, cells = score[plausible], np.r_[own.cell[plausible], received.cell[occupied]]
     along, across = np.abs(box_coordinates(grid.centres(cells), boxes))
     under = (along < (boxes[:, 3] + grid.voxel_m) / 2) & (across < (boxes[:, 4] + grid.voxel_m) / 2)
     sensed, heard = under[: len(score)].T, under[len(score) :].T
-    signal = 1 / (1 + 1 / received.feature_snr.clip(1e-9))
+    signal = 1 / (1 + 1 / received.feature_snr[occupied].clip(1e-9))
     sums = sensed.sum(axis=1), sensed @ score, heard.sum(axis=1), heard @ signal
     best = (sensed * score).max(axis=1, initial=0)
     return np.column_stack([logit(found.scores).clip(-8, 8), 2 * best, *np.log1p(sums) / 2])
@@ -103,8 +103,9 @@ class SecondStage(nn.Module):
     what the first has found in the whole box.
     """
 
-    def __init__(self, near: int = 48, wide: int = 96, hidden: int = 160) -> None:
+    def __init__(self) -> None:
         super().__init__()
+        near, wide, hidden = 48, 96, 160
         self.first = nn.Sequential(
             nn.Linear(POINT_FEATURES, near), nn.ReLU(inplace=True), nn.Linear(near, near)
         )

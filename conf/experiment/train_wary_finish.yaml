@@ -5,9 +5,12 @@ defaults:
 
 checkpoint: wary
 seed: 5
+dataset:
+  simulation:
+    scenes: 2000
 train:
   warm_start: null
-  batch_size: 2
-  steps: 7000
+  batch_size: 4
+  steps: 3200
   learning_rate: 0.003
-  validate_every: 3500
+  validate_every: 3200
