@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: setup extras demo test lint docs help-texts swift steady keen alert
+.PHONY: setup extras demo test lint docs help-texts swift steady keen alert wary
 
 setup: .venv/.dev
 
@@ -26,28 +26,34 @@ docs: .venv/.docs
 	$(BIN)/python -m mkdocs build
 
 # Each trains that checkpoint anew. Repeating it resumes where it was interrupted.
-swift steady alert: %: outputs/%/finish/.done
+swift steady alert wary: %: outputs/%/finish/.done
 
 keen: | .venv/.base
 	$(BIN)/python tools/train.py experiment=train_keen output_dir=outputs/keen
 
 .PRECIOUS: outputs/%/start/.done
 
+# Runs the experiment train_$(1), from the last weights of the run before if there is one.
+run = $(BIN)/python tools/train.py experiment=train_$(1) \
+	$(if $<,checkpoint=$(<D)/last.safetensors) output_dir=$(@D) && touch $@
+
 outputs/%/start/.done: | .venv/.base
-	$(BIN)/python tools/train.py experiment=train_$* output_dir=$(@D)
-	touch $@
+	$(call run,$*)
 
 outputs/%/finish/.done: outputs/%/start/.done
-	$(BIN)/python tools/train.py experiment=train_$*_finish checkpoint=$(<D)/last.safetensors output_dir=$(@D)
-	touch $@
+	$(call run,$*_finish)
 
 outputs/alert/calm/.done: outputs/alert/start/.done
-	$(BIN)/python tools/train.py experiment=train_alert_calm checkpoint=$(<D)/last.safetensors output_dir=$(@D)
-	touch $@
+	$(call run,alert_calm)
 
 outputs/alert/finish/.done: outputs/alert/calm/.done
-	$(BIN)/python tools/train.py experiment=train_alert_finish checkpoint=$(<D)/last.safetensors output_dir=$(@D)
-	touch $@
+	$(call run,alert_finish)
+
+outputs/wary/check/.done: | .venv/.base
+	$(call run,wary_check)
+
+outputs/wary/start/.done: outputs/wary/check/.done
+	$(call run,wary)
 
 help-texts: .venv/.base
 	$(BIN)/python -m airfusion_perception.cli.make_help

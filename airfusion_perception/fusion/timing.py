@@ -146,9 +146,7 @@ class AirCompTiming:
         medium, senders = self._medium, np.flatnonzero(blocks.patterns.any(axis=0)).tolist()
         repeats, intervals = self.pilot_repeats(senders), list[int]()
         load_bits = self._load_bits * (blocks.subset_counts() @ blocks.patterns > 0)  # [B, K]
-        if (
-            self.may_part and not blocks.shares_voxels
-        ):  # so short a table needs no symbol of its own
+        if self.may_part and not blocks.shares_voxels:  # the table is too short to go alone
             pairing_bits, frame_bits = np.r_[pairing_bits[0] + frame_bits, pairing_bits[1:]], 0
         down = (pairing_bits + self.code.level_bits) / self._downlink[senders].min()
         up = load_bits / medium.expected_uplink("feedback", senders)
@@ -199,13 +197,13 @@ class AirCompTiming:
         return max(symbols * (1 - wasted / (wasted + self._span + 1e-9)) - wasted, 0)
 
     def _spare_symbols(self, blocks: Blocks) -> float:
+        """What the deadline and the airtime budget are expected to leave after these blocks."""
         senders = np.flatnonzero(blocks.patterns.any(axis=0)).tolist()
         spare = self._symbols_for_voxels(senders) - self.frame_symbols(blocks)
-        later_runs = int(
-            len(blocks.mix) * self.block_symbols // self._medium.channel.coherence_symbols
-        )
-        unused = self._medium.symbols_left("data") - len(blocks.mix) * self.block_symbols
-        return min(spare - later_runs * self._run_time(len(senders), senders), unused)
+        data = len(blocks.mix) * self.block_symbols
+        later_intervals = data // self._medium.channel.coherence_symbols
+        spare -= later_intervals * self._run_time(len(senders), senders)
+        return min(spare, self._medium.symbols_left("data") - data)
 
     def _grant_is_dear(self) -> bool:
         run = self._run_time(len(self._senders), self._senders)

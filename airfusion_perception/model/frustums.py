@@ -61,7 +61,8 @@ def _by_sector(rays: NDArray, sector: NDArray) -> tuple[NDArray, NDArray]:
 @numba.njit(cache=True, nogil=True)
 def _window(starts: NDArray, box: NDArray) -> tuple[int, int]:
     """The first ray towards a box and its surroundings, and how many follow. They may wrap."""
-    reach_m, range_m = math.hypot(box[3], box[4]) / 2 + _AROUND_M, math.hypot(box[0], box[1])
+    reach_m = math.hypot(box[3] / 2 + _AROUND_M, box[4] / 2 + _AROUND_M)
+    range_m = math.hypot(box[0], box[1])
     if not range_m > reach_m:
         return 0, starts[-1]
     middle, half = math.atan2(box[1], box[0]) + np.pi, math.asin(reach_m / range_m)

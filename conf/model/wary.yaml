@@ -3,4 +3,4 @@ defaults:
   - alert
 
 second_stage: true
-score_threshold: 0.3
+score_threshold: 0.28

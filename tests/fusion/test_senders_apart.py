@@ -9,6 +9,7 @@ import torch
 from airfusion_perception.fusion.pooling import Pooling
 from airfusion_perception.fusion.received import ReceivedFeatures
 from airfusion_perception.fusion.timing import AirCompTiming
+from airfusion_perception.radio.flat import Rician
 from tests.fusion import codec
 from tests.support import FAST, make_radio, make_voxels, run_scheme
 
@@ -114,3 +115,32 @@ def test_a_fuller_packet_brings_more_voxels():
         for fill in (0.75, 1)
     )
     assert full > lean > 0
+
+
+@pytest.mark.parametrize(
+    ("scheme", "channel", "link"),
+    [
+        ("lattice", Rician(), {}),
+        ("greedy", Rician(antennas=2), {}),
+        ("refined", Rician(coherence_symbols=30), {"pooling": "max"}),
+        ("refined", Rician(), {"symbol_level": True, "ego_transmits": True}),
+        ("refined", Rician(), {"airtime_budget_ms": 0.2, "power_control": "peak"}),
+    ],
+)
+def test_every_kind_of_link_keeps_its_limits_with_senders_apart(scheme, channel, link):
+    parted = 0
+    for seed, deadline_ms in enumerate(np.linspace(0.4, 2, 9)):
+        radio = make_radio(scheme, -10, channel, FAST, deadline_ms=deadline_ms, **link)
+        voxels = street(seed)
+        exchange, medium = run_scheme(replace(voxels, values=voxels.values.abs()), radio, seed=seed)
+        got, ledger = exchange.received, medium.ledger
+        assert ledger.total_ms <= deadline_ms and ledger.airtime_ms <= link.get(
+            "airtime_budget_ms", 2
+        )
+        assert all(
+            (sent.energy <= 0.1 * sent.symbols * 1.000001).all() for sent in ledger.transmissions
+        )
+        if exchange.grant:
+            assert got.total.isfinite().all() and got.count.sum() == len(exchange.sent.cell)
+            parted += len(exchange.grant.block) > len(got.cell)
+    assert parted > 2

@@ -173,7 +173,8 @@ def test_a_checkpoint_comes_back_whole(tmp_path):
 
 
 def test_the_shipped_checkpoints_are_small_and_match_their_configs():
-    configs = {name: train_settings(name).model for name in ("alert", "swift", "compact", "paper")}
+    shapes = "wary", "alert", "swift", "compact", "paper"
+    configs = {name: train_settings(name).model for name in shapes}
     for name in ("steady", "keen"):
         recipe = Invocation("train", (f"experiment=train_{name}",)).settings(Train)
         configs[name] = configs["swift"].replace(
