@@ -112,6 +112,7 @@ class QueryPhase:
             voxels = replace(
                 voxels,
                 score=voxels.score * ~(seen & drop),
+                worth=None if voxels.worth is None else voxels.worth * ~(seen & drop),
                 priority=np.where(seen, _LAST * voxels.priority, voxels.priority),
             )
         return replace(agents, voxels=voxels, views=replace(views, boxes=boxes))

@@ -13,6 +13,7 @@ from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.allocation import PowerControl, allocate, expected_snr
 from airfusion_perception.fusion.analogue_code import MaximumCode, SumCode, norm_for
 from airfusion_perception.fusion.blocks import Blocks, Cut
+from airfusion_perception.fusion.early_grant import early_schedule
 from airfusion_perception.fusion.grant import Schedule
 from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.fusion.packets import send_lists
@@ -40,6 +41,7 @@ class AirComp(FeatureScheme):
 
     family: ClassVar[Family] = "over the air"
     searches_for_proof: ClassVar[bool] = False
+    in_order: ClassVar[bool] = False  # voxel v takes subcarrier v, so the grant can be shorter
 
     dealt_blocks: bool = True
     short_grant: bool = True
@@ -137,6 +139,9 @@ class AirComp(FeatureScheme):
         )
         if timing.short_grant and self.pilots_first:
             timing.send_pilots_first()
+            if timing.pairs_early():
+                senders, in_order = self.possible_senders(agents), self.in_order
+                return early_schedule(offered, senders, medium, timing, self.pair, in_order)
         listed = self.feedback(best_that_fit(offered, timing.has_time_for), medium, timing.code)
         if not len(listed.cell):
             return None

@@ -50,7 +50,11 @@ def allocate(
         gains = medium.ego_gains(interval)
         weighted = gains / np.sqrt(variance)[:, None]
     subcarrier, proven, solver_ms = blocks.pair(
-        cost * variance[:, None], interval, schedule.block_voxels, pair, weighted
+        cost * variance[:, None],
+        interval,
+        schedule.block_voxels,
+        lambda sparsity, costs: schedule.pairing or pair(sparsity, costs),
+        weighted,
     )
     if gains is not None and weighted is not None:
         combiner = blocks.combiners(weighted, subcarrier)

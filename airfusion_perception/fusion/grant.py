@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from airfusion_perception.fusion.blocks import Blocks
 from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.radio.control import GrantCode
+from airfusion_perception.solver import Pairing
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Schedule:
     interval: NDArray  # [B], the coherence interval of each block
     refused: tuple[int, ...]  # the senders that the ego did not admit
     code: GrantCode
+    pairing: Pairing | None = None  # of the only run of blocks, if it has been granted already
 
 
 @dataclass(frozen=True)

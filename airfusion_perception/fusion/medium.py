@@ -178,6 +178,15 @@ class Medium:
         """
         return self._shannon_carrier.open_interval(symbols, senders, repeats)
 
+    @property
+    def interval(self) -> int:
+        """The present coherence interval."""
+        return self._shannon_carrier.timeline.interval
+
+    def assign(self, agent: NDArray, subcarrier: NDArray) -> None:
+        """These agents [N] have been granted these subcarriers [N] for their next messages."""
+        self._shannon_carrier.assign(agent, subcarrier)
+
     def holding_interval(self) -> AbstractContextManager[None]:
         """Within this block the present draw holds, so that a grant stays valid for its data."""
         return self._shannon_carrier.timeline.holding_interval()

@@ -88,7 +88,7 @@ class SelectingScheme(Scheme):
     def worth_sending(self, voxels: Voxels) -> NDArray:
         """A mask [N]. Without scores, every occupied voxel is worth sending."""
         if self.selection and voxels.score is not None:
-            return voxels.score >= self.threshold
+            return (voxels.score if voxels.worth is None else voxels.worth) >= self.threshold
         return np.ones(len(voxels.cell), bool)
 
 

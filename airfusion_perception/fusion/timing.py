@@ -16,6 +16,8 @@ _MOST_PILOTS = 0.1  # in one direction, as a share of the interval or of the dea
 SENDERS_PER_VOXEL = 1.15  # how much several helpers expect their lists to overlap
 _MESSAGES_PER_INTERVAL = 3  # the pairing, the loads and the SNRs each end on a whole symbol
 _DEAR = 0.25  # the grant is short once a run's control takes this share of one block's data
+_RUNS_LEFT = 20  # the pairing goes first if the time left would hold no more runs' control
+_ALIKE = from_db(3)
 _RUNS = 1.2  # B repeated blocks make about this many runs, times the root of B
 
 
@@ -81,6 +83,21 @@ class AirCompTiming:
         """The data's pilots, ahead of the lists and the grant, which then go faster for nothing."""
         self._medium.send_pilots(self._senders, self.pilot_repeats(self._senders))
         self._expect_rates()
+
+    def pairs_early(self) -> bool:
+        """Whether time is so short that the pairing should go ahead of the lists.
+
+        Nobody can then be refused or get more places, so the links have to be alike.
+        """
+        medium, senders = self._medium, self._senders
+        left, snr = medium.symbols_left("grant"), medium.mean_snr[senders]
+        simple = medium.channel.antennas == 1 and medium.settings.airtime_budget_ms is None
+        alike = len(senders) > 1 and snr.max() < _ALIKE * snr.min()
+        if not (self.may_part and simple and alike):
+            return False
+        if left > _RUNS_LEFT * self._run_time(len(senders), senders):
+            return False
+        return 0 < left <= medium.open_interval(0, senders, self.pilot_repeats(senders))
 
     def beam_repeats(self, senders: list[int]) -> int:
         """With several antennas each block has pilots of its own, at most half as long as it."""

@@ -21,6 +21,7 @@ class Voxels:
     values: torch.Tensor  # [N, L]
     score: NDArray | None = None  # [N], how likely a row is part of a vehicle
     priority: NDArray | None = None  # [N], an agent sends its highest first
+    worth: NDArray | None = None  # [N], what selection goes by, if not by the score
 
     def take(self, keep: NDArray) -> "Voxels":
         """A copy of the rows where the mask `keep` [N] is true."""
@@ -32,6 +33,7 @@ class Voxels:
             values=self.values.index_select(0, self.on_device(rows)),
             score=None if self.score is None else self.score[rows],
             priority=None if self.priority is None else self.priority[rows],
+            worth=None if self.worth is None else self.worth[rows],
         )
 
     def none(self) -> "Voxels":

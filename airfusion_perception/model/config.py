@@ -73,7 +73,8 @@ class ModelConfig(Settings):
 
     `sparse`: the encoder and the backbone work only on voxels that may be part of a vehicle, and
     each of those votes for a box. `crowding`: each better voxel within the same 4 x 4 cells lowers
-    a voxel's priority by this factor.
+    a voxel's priority by this factor. With `selects_by_priority`, `link.threshold` applies to that
+    priority and not to the score, so a helper sends only a few voxels of each vehicle.
 
     `mark_helpers`: each helper adds a few points to its cloud where it stands itself.
 
@@ -101,6 +102,7 @@ class ModelConfig(Settings):
     crowding: float = Field(default=_CROWDING, gt=0, le=1, exclude_if=_CROWDING.__eq__)
     headroom_m: Positive | None = Field(default=None, exclude_if=operator.not_)
     mark_helpers: bool = Field(default=False, exclude_if=operator.not_)
+    selects_by_priority: bool = Field(default=False, exclude_if=operator.not_)
     second_stage: bool = Field(default=False, exclude_if=operator.not_)
 
     @model_validator(mode="after")

@@ -146,9 +146,9 @@ class Detector(nn.Module):
         if logits is None:
             return voxels
         score = logits[:, -1].detach().sigmoid().cpu().numpy()
-        return replace(
-            voxels, score=score, priority=priorities(pillars, score, self.config.crowding)
-        )
+        priority = priorities(pillars, score, self.config.crowding)
+        worth = priority if self.config.selects_by_priority else None
+        return replace(voxels, score=score, priority=priority, worth=worth)
 
     def _map_cells(self, pillars: Pillars, values: torch.Tensor) -> Voxels:
         """Every cell of each agent's own map after the backbone, scored by the head."""

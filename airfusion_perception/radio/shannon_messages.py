@@ -51,6 +51,11 @@ class ShannonMessages(Carrier):
         begun = self.timeline.left_in_interval() if self.timeline.used else 0
         return max(left - pilots * math.ceil(max(left - begun, 0) / (coherence + pilots)), 0)
 
+    def assign(self, agent: NDArray, subcarrier: NDArray) -> None:
+        owner = np.full((1, self.channel.subcarriers), shannon.IDLE)
+        owner[0, subcarrier] = agent
+        self._granted[self.timeline.interval, tuple(np.unique(agent).tolist())] = owner
+
     def _send(self, phase: Phase, bits: NDArray, within: float) -> NDArray:
         senders = _unfinished(wanted := bits.tolist())
         # Until the ego says otherwise, the senders take the subcarriers in turn.

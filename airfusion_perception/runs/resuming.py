@@ -49,6 +49,7 @@ def stored_settings(manifest: dict[str, Any]) -> dict[str, Any]:
             "model.mark_helpers": False,
             "model.headroom_m": None,
             "model.second_stage": False,
+            "model.selects_by_priority": False,
         } | stored
     return stored
 

@@ -7,20 +7,18 @@ dataset:
   simulation: {scenes: 40, frames_per_scene: 1, min_agents: 5}
 power_dbm: -10
 sweep:
-  deadline_ms: [0.3, 0.5, 1, 2, 4, 10]
+  deadline_ms: [0.2, 0.3, 0.5, 1, 2, 4, 10]
   variants:
     - ""
-    - link.threshold=0.7
+    - link.threshold=0.05
     - link.inversion=regularised
-    - link.inversion=regularised link.threshold=0.7
-    - link.inversion=regularised link.power_control=nominal
+    - link.inversion=regularised link.threshold=0.05
     - link.senders_apart=false
-    - link.padded_blocks=false link.pilots_first=false
     - link.short_grant=false
     - scheme=digital_sparse link.bits=1
     - scheme=digital_sparse link.bits=2
-    - scheme=digital_sparse link.bits=1 link.threshold=0.7
-    - scheme=digital_sparse link.bits=2 link.threshold=0.7
+    - scheme=digital_sparse link.bits=1 link.packet_fill=1 link.threshold=0.05
+    - scheme=digital_sparse link.bits=2 link.packet_fill=1 link.threshold=0.05
     - scheme=digital_sparse link.bits=1 link.packet_fill=1
     - scheme=digital_sparse link.bits=2 link.packet_fill=1
     - scheme=digital_sparse

@@ -63,7 +63,7 @@ def test_the_air_still_adds_where_there_is_time_or_the_grant_is_cheap():
         assert torch.equal(ours.received.total, theirs.received.total)
 
 
-@pytest.mark.parametrize(("deadline_ms", "gain"), [(0.5, 1.02), (1, 1.1), (2, 1.05)])
+@pytest.mark.parametrize(("deadline_ms", "gain"), [(0.5, 1.3), (1, 1.1), (2, 1.05)])
 def test_more_rows_arrive_for_a_shorter_grant(deadline_ms, gain):
     rows, grant_bits = np.zeros((2, 2))
     for seed in range(12):
@@ -79,6 +79,7 @@ def test_more_rows_arrive_for_a_shorter_grant(deadline_ms, gain):
 def test_spare_time_raises_the_snr_and_helpers_still_find_their_subcarriers(monkeypatch):
     voxels = make_voxels(5, cells=80, share=1.1, width=10, scored=True)
     voxels = voxels.take((voxels.agent == 1 + voxels.cell % 4) & (voxels.score > 0.3))
+    monkeypatch.setattr(AirCompTiming, "pairs_early", lambda _: False)
     spread, medium = run_scheme(voxels, weak(deadline_ms=0.5))
     monkeypatch.setattr(AirCompTiming, "spread", lambda _, blocks: blocks)
     dense, _ = run_scheme(voxels, weak(deadline_ms=0.5))

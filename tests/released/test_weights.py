@@ -10,7 +10,7 @@ CHECKSUMS = {
     "paper": "2f542e33fdb70433",
     "steady": "3ffa9e1dd332e5de",
     "swift": "b144080a14ece11f",
-    "wary": "66c8bbe13bda6c1a",
+    "wary": "2d366d76a7c1108e",
 }
 
 

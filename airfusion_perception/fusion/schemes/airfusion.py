@@ -1,7 +1,7 @@
 """The paper's AirFusion, with each of the ways to pair voxels and subcarriers."""
 
 import math
-from typing import Annotated, ClassVar
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,8 +24,6 @@ class SparseAirComp(AirComp):
 
     The scheme's name is the solver's method, unless a subclass pairs in another way.
     """
-
-    in_order: ClassVar[bool] = False  # voxel v takes subcarrier v, so the grant can be shorter
 
     senders_apart: bool = True
     admission: bool = True

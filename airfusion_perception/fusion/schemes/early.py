@@ -32,6 +32,7 @@ class Early(SelectingScheme):
         pillars, grid = views.pillars, views.pillars.grid
         voxel = views.voxel_of_pillar()
         offered = np.flatnonzero(np.isin(pillars.agent, agents.helpers))
+        voxels = replace(voxels, worth=None)  # no point speaks for its neighbours, as a code does
         offered = offered[self.worth_sending(voxels)[voxel[offered]]]
         agent, count = pillars.agent[offered], pillars.count[offered]
         priority = count if voxels.priority is None else voxels.priority[voxel[offered]]

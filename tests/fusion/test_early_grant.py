@@ -1,0 +1,82 @@
+"""In the shortest frames the pairing goes ahead of the lists."""
+
+import numpy as np
+import pytest
+
+from airfusion_perception.fusion.received import ReceivedFeatures
+from airfusion_perception.fusion.timing import AirCompTiming
+from airfusion_perception.radio.flat import Rician
+from tests.fusion import codec
+from tests.fusion.test_senders_apart import street, weak
+from tests.support import FAST, make_radio, run_scheme
+
+
+def phases(medium):
+    sent = [t.phase for t in medium.ledger.transmissions]
+    return [phase for before, phase in zip([None, *sent], sent, strict=False) if phase != before]
+
+
+@pytest.mark.parametrize("scheme", ["refined", "optimal", "vanilla"])
+def test_each_helper_finds_its_places_from_the_pairing_and_its_own_list(scheme, monkeypatch):
+    monkeypatch.setattr(
+        "airfusion_perception.radio.shannon_messages.ShannonMessages._reassign",
+        lambda _, owner, *__: owner,
+    )
+    exchange, medium = run_scheme(street(), weak(scheme, 0.35))
+    sent, grant, ledger = exchange.sent, exchange.grant, medium.ledger
+    assert phases(medium)[-3:] == ["feedback", "grant", "data"] and len(sent.senders()) == 4
+    pairing_bits = (codec.multinomial([6, 6, 6, 6, 2]) - 1).bit_length() * (scheme != "vanilla")
+    assert ledger.bits("grant") == pytest.approx(pairing_bits + 11)
+
+    lists, taken = codec.Bits(short=True), set()
+    for k in sent.senders():
+        codec.write_list(lists, sent.cell[sent.agent == k])
+        lists.write_level(1.0)
+        block, subcarrier = grant.block[grant.sparsity[k]], grant.subcarrier[grant.sparsity[k]]
+        place, expected = np.divmod(np.arange(len(block)), len(grant.snr))
+        own = np.unique(subcarrier)
+        assert np.array_equal(block, expected) and np.array_equal(subcarrier, own[place])
+        assert len(own) <= 6 and taken.isdisjoint(own)
+        taken |= set(own)
+    assert ledger.bits("feedback") == pytest.approx(len(lists.text))
+
+
+def test_the_features_arrive_with_the_noise_that_was_granted():
+    errors = []
+    for seed in range(20):
+        radio = weak(deadline_ms=0.4, channel_knowledge="perfect")
+        exchange, _ = run_scheme(street(seed), radio, seed=seed)
+        got = exchange.received
+        exact = ReceivedFeatures.exactly(got.own, exchange.sent, got.pooling, got.agents)
+        errors.append((got.total - exact.total).numpy() * np.sqrt(got.feature_snr)[:, None])
+    assert np.concatenate(errors).var() == pytest.approx(1, rel=0.05)
+
+
+@pytest.mark.parametrize("deadline_ms", [0.3, 0.5])
+def test_more_rows_arrive_than_with_the_pairing_after_the_lists(deadline_ms, monkeypatch):
+    def rows():
+        radio = weak(deadline_ms=deadline_ms)
+        return sum(run_scheme(street(i), radio, seed=i)[0].received.count.sum() for i in range(12))
+
+    early = rows()
+    monkeypatch.setattr(AirCompTiming, "pairs_early", lambda _: False)
+    assert early > 1.25 * rows() > 0
+
+
+def test_no_frame_passes_its_deadline_or_power():
+    for seed, deadline_ms in enumerate(np.linspace(0, 0.8, 60)):
+        power_dbm = -8 - seed % 9
+        radio = make_radio("refined", power_dbm, link=FAST, deadline_ms=deadline_ms)
+        exchange, medium = run_scheme(street(seed), radio, seed=seed)
+        assert medium.ledger.total_ms <= deadline_ms and exchange.received.total.isfinite().all()
+        for sent in medium.ledger.transmissions:
+            assert (sent.energy <= 10 ** (power_dbm / 10) * sent.symbols * 1.000001).all()
+
+
+def test_with_a_weak_helper_the_ego_waits_for_the_lists_and_leaves_it_out():
+    channel = Rician(helper_loss_db=(0, 0, 0, 15))
+    exchange, medium = run_scheme(
+        street(), make_radio("refined", -10, channel, FAST, deadline_ms=0.7)
+    )
+    assert exchange.left_out == (4,) and len(exchange.cells_sent)
+    assert phases(medium)[-5:] == ["feedback", "grant", "feedback", "grant", "data"]
