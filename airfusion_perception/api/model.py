@@ -6,18 +6,8 @@ from typing import Any
 from airfusion_perception.common.devices import describe
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.runs.keywords import dotted, python_call
-from airfusion_perception.runs.resources import Checkpoint
+from airfusion_perception.runs.resources import NETWORK_SETTINGS, Checkpoint
 from airfusion_perception.runs.schema import Eval
-
-_OWN_SETTINGS = (
-    "device",
-    "precision",
-    "fuse_at",
-    "grid",
-    "score_threshold",
-    "mark_helpers",
-    "second_stage",
-)
 
 
 class Model:
@@ -62,10 +52,10 @@ def load_model(checkpoint: str | os.PathLike[str] | None = None, **settings: Any
     given = dotted(settings | ({} if checkpoint is None else {"checkpoint": checkpoint}))
     checked = python_call("eval", given).settings(Eval)
     for name in given:
-        if name.partition(".")[0] not in ("checkpoint", *_OWN_SETTINGS):
+        if name.partition(".")[0] not in ("checkpoint", *NETWORK_SETTINGS):
             raise InputError(
                 f"{name} is not a setting of the model. Give it to perceive, evaluate or train. "
-                f"load_model takes: {', '.join(_OWN_SETTINGS)}."
+                f"load_model takes: {', '.join(NETWORK_SETTINGS)}."
             )
     loaded = Checkpoint(checked.checkpoint)
     ready = loaded.for_inference(checked).model

@@ -158,13 +158,9 @@ class AirComp(FeatureScheme):
         interval = timing.schedule(blocks, *self.grant_bits(blocks, cell, medium, timing.code))
         if not len(interval):
             return None
-        sent, in_time = admitted, blocks.block < len(interval)
-        if not in_time.all():
-            sent, voxel = admitted.take(in_time[voxel]), in_time.cumsum()[voxel[in_time[voxel]]] - 1
-            cell, blocks = cell[in_time], blocks.first(len(interval))
         return Schedule(
-            sent, voxel, cell, blocks, timing.block_voxels, interval, refused, timing.code
-        )
+            admitted, voxel, cell, blocks, timing.block_voxels, interval, refused, timing.code
+        ).in_time()
 
     def _cut(self, sparsity: NDArray, timing: AirCompTiming) -> Blocks:
         """The helpers make the same choice, from the subsets' sizes and the mean gains."""

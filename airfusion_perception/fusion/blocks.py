@@ -56,6 +56,10 @@ class Blocks:
         return cls(sparsity, columns[starts], subset, block, place, mix)
 
     @property
+    def senders(self) -> list[int]:
+        return np.flatnonzero(self.patterns.any(axis=0)).tolist()
+
+    @property
     def shares_voxels(self) -> bool:
         """Whether the air has anything to add up."""
         return bool(self.patterns.sum() > len(self.patterns))

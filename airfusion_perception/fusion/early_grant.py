@@ -66,15 +66,12 @@ def early_schedule(
     if not len(interval):
         return None
     order = np.argsort(sent.cell, kind="stable")
-    cut, in_time = _go_round(sent, order, owner, blocks), len(interval) == blocks
-    if not in_time:  # the SNR took longer than the mean gains had said
-        late = cut.block >= len(interval)
-        sent, cut = sent.take(~late[np.argsort(order)]), cut.first(len(interval))
-        order = np.argsort(sent.cell, kind="stable")
-    where = np.argsort(order), sent.cell[order], cut, len(owner), interval
+    voxel, cell, cut = np.argsort(order), sent.cell[order], _go_round(sent, order, owner, blocks)
+    pairing = replace(pairing, subcarrier=subcarriers.reshape(1, -1))
+    # The SNR may have taken longer than the mean gains had said.
     return Schedule(
-        sent, *where, (), timing.code, replace(pairing, subcarrier=subcarriers.reshape(1, -1))
-    )
+        sent, voxel, cell, cut, len(owner), interval, (), timing.code, pairing
+    ).in_time()
 
 
 def _split_time(

@@ -1,6 +1,6 @@
 """The ego's grant for AirComp: each voxel's block and subcarrier, and each block's SNR."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from numpy.typing import NDArray
 
@@ -23,6 +23,20 @@ class Schedule:
     refused: tuple[int, ...]  # the senders that the ego did not admit
     code: GrantCode
     pairing: Pairing | None = None  # of the only run of blocks, if it has been granted already
+
+    def in_time(self) -> "Schedule":
+        """Without the last blocks, for which `interval` has no entry, and without their voxels."""
+        kept = self.blocks.block < len(self.interval)
+        if kept.all():
+            return self
+        rows = kept[self.voxel]
+        return replace(
+            self,
+            sent=self.sent.take(rows),
+            voxel=kept.cumsum()[self.voxel[rows]] - 1,
+            cell=self.cell[kept],
+            blocks=self.blocks.first(len(self.interval)),
+        )
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ class SlotTiming(AirCompTiming):
         )
 
     def schedule(self, blocks: Blocks, frame_bits: int, pairing_bits: NDArray) -> NDArray:
-        senders = np.flatnonzero(blocks.patterns.any(axis=0)).tolist()
+        senders = blocks.senders
         bits = pairing_bits + self.code.level_bits
         bits[0] += frame_bits
         return np.array(

@@ -131,13 +131,13 @@ class AirCompTiming:
 
     def expected_symbols(self, blocks: Blocks) -> float:
         """The time of these blocks, with a pairing, loads and an SNR for each mix."""
-        senders = np.flatnonzero(blocks.patterns.any(axis=0)).tolist()
+        senders = blocks.senders
         each = self.block_symbols + self.beam_repeats(senders)
         return len(blocks.mix) * each + (blocks.mix[-1] + 1) * self._run_time(len(senders), senders)
 
     def frame_symbols(self, blocks: Blocks) -> float:
         """Their time with that of the grant's start, which names the subsets."""
-        senders = np.flatnonzero(blocks.patterns.any(axis=0))
+        senders = blocks.senders
         bits = self.code.subset_bits(blocks.patterns, np.bincount(blocks.subset))
         return bits / self._downlink[senders].min() + self.expected_symbols(blocks)
 
@@ -147,7 +147,7 @@ class AirCompTiming:
 
     def spread(self, blocks: Blocks) -> Blocks:
         """The same voxels over all the time that is left, so that fewer share a sender's power."""
-        senders = np.flatnonzero(blocks.patterns.any(axis=0)).tolist()
+        senders = blocks.senders
         each, count = self.block_symbols + self.beam_repeats(senders), len(blocks.mix)
         if not self.is_short_of_time(blocks) or (more := self._spare_symbols(blocks) // each) < 1:
             return blocks
@@ -160,7 +160,7 @@ class AirCompTiming:
         The lengths of all messages follow from the blocks alone, so the pairing itself can be
         worked out afterwards. Returns the interval of each block that makes the deadline.
         """
-        medium, senders = self._medium, np.flatnonzero(blocks.patterns.any(axis=0)).tolist()
+        medium, senders = self._medium, blocks.senders
         repeats, intervals = self.pilot_repeats(senders), list[int]()
         load_bits = self._load_bits * (blocks.subset_counts() @ blocks.patterns > 0)  # [B, K]
         if self.may_part and not blocks.shares_voxels:  # the table is too short to go alone
@@ -215,7 +215,7 @@ class AirCompTiming:
 
     def _spare_symbols(self, blocks: Blocks) -> float:
         """What the deadline and the airtime budget are expected to leave after these blocks."""
-        senders = np.flatnonzero(blocks.patterns.any(axis=0)).tolist()
+        senders = blocks.senders
         spare = self._symbols_for_voxels(senders) - self.frame_symbols(blocks)
         data = len(blocks.mix) * self.block_symbols
         later_intervals = data // self._medium.channel.coherence_symbols

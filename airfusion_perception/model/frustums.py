@@ -32,11 +32,6 @@ def frustums(points: NDArray, sensor: NDArray, boxes: NDArray) -> tuple[NDArray,
     return _gather(rays, starts, np.column_stack([boxes[:, :3] - sensor, boxes[:, 3:]]))
 
 
-def sensor_sides(sensor: NDArray, boxes: NDArray) -> NDArray:
-    """The signs [B, 2] that mirror each box's length and width so that `sensor` is at the back."""
-    return np.where(box_sights(sensor, boxes) < 0, -1.0, 1.0)
-
-
 def box_sights(sensor: NDArray, boxes: NDArray) -> NDArray:
     """The way from `sensor`, [3] or [B, 3], to each box, in metres along and across it: [B, 2]."""
     (x, y), cos, sin = (boxes[:, :2] - sensor[..., :2]).T, np.cos(boxes[:, 6]), np.sin(boxes[:, 6])
@@ -111,14 +106,14 @@ def _gather(rays: NDArray, starts: NDArray, boxes: NDArray) -> tuple[NDArray, ND
     for b, box in enumerate(boxes):
         cos, sin = math.cos(box[6]), math.sin(box[6])
         along, across = box[0] * cos + box[1] * sin, box[1] * cos - box[0] * sin
-        mirror = -1.0 if along < 0 else 1.0, -1.0 if across < 0 else 1.0
+        signs = -1.0 if along < 0 else 1.0, -1.0 if across < 0 else 1.0
         centre = abs(along), abs(across), box[2]
         first, count = _window(starts, box)
         step, found = max(-(-count // _MOST_RAYS), 1), np.zeros(4, np.int64)
         for at in range(first, first + count, step):
             i = at - len(rays) * (at >= len(rays))
             x, y, z = rays[i, 0], rays[i, 1], np.float64(rays[i, 2])
-            ray = mirror[0] * (x * cos + y * sin), mirror[1] * (y * cos - x * sin), z
+            ray = signs[0] * (x * cos + y * sin), signs[1] * (y * cos - x * sin), z
             home = _group(ray, centre, box)
             if home >= 0:
                 for axis in range(3):

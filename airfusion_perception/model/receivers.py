@@ -30,7 +30,7 @@ def _apply(network: nn.Module, inputs: torch.Tensor, pooled: Pooled) -> torch.Te
     return rows.index_add(0, empty, network(silent), alpha=-1)
 
 
-def _signal_share(snr: NDArray, count: NDArray) -> NDArray:
+def signal_share(snr: NDArray, count: NDArray | int) -> NDArray:
     """The share of a pooled value's power that is signal, for `count` senders: the Wiener gain."""
     return 1 / (1 + 1 / (snr.clip(1e-9, 1e9) * count**2))
 
@@ -55,7 +55,7 @@ class AwareReceiver(nn.Module):
             1e-9, 1e9
         )
         trust = np.interp(10 * np.log10(snr), [TRUST_FROM_DB, TRUST_FULL_DB], [0, 1])
-        signal = _signal_share(snr, count)
+        signal = signal_share(snr, count)
         side = own.on_device(np.column_stack([signal, np.sqrt(1 - signal), np.log(count), trust]))
         inputs = torch.cat([heard.values * side[:, :1].sqrt(), side[:, :3]], dim=1)
         arrived = _apply(self.received, inputs, heard) * side[:, 3:]
@@ -80,7 +80,7 @@ class LearnedReceiver(nn.Module):
     def forward(self, received: ReceivedFeatures) -> Rows:
         own, heard = received.own, received.without_own().pooled()
         count = heard.count.clip(1)
-        signal = _signal_share(received.feature_snr, count)
+        signal = signal_share(received.feature_snr, count)
         seen = np.isin(heard.cell, own.cell)
         side = own.on_device(np.column_stack([signal, np.sqrt(1 - signal), np.log(count), seen]))
         inputs = torch.cat([heard.values * side[:, :1].sqrt(), side], dim=1)

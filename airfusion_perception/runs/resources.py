@@ -20,14 +20,14 @@ from airfusion_perception.model.detector import Detector
 from airfusion_perception.runs.schema import DatasetSource, Inference, Pipeline
 from airfusion_perception.simulation.writer import cached_split
 
-_OF_THE_NETWORK = (
+NETWORK_SETTINGS = (
+    "device",
+    "precision",
     "fuse_at",
     "grid",
     "score_threshold",
     "mark_helpers",
     "second_stage",
-    "device",
-    "precision",
 )
 _OF_READING = {"max_agents", *HelperErrors.model_fields}  # the list of frames stays as it is
 
@@ -119,7 +119,7 @@ class Checkpoint:
 
     def for_inference(self, settings: Pipeline) -> Placed:
         """The copy is kept for the next call with the same device, grid and so on."""
-        asked = [getattr(settings, name) for name in _OF_THE_NETWORK]
+        asked = [getattr(settings, name) for name in NETWORK_SETTINGS]
         if self._last is None or self._last[0] != asked:
             placed = self.for_training(settings)
             placed.model.for_inference()

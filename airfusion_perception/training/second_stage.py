@@ -23,7 +23,7 @@ def second_stage_losses(
 ) -> Losses:
     """Both are per proposal. `frames` has each sample's voxels, and `arrived` what its ego got."""
     assert model.second_stage
-    parts, codes, on_vehicle = [], [np.empty((0, 8))], [np.empty(0, bool)]
+    parts, codes, on_vehicle = [], [], []
     for number, proposals in _proposals(model, batch, frames, arrived):
         # The last is for a frame without vehicles.
         truth = np.r_[batch.samples[number].boxes, [[1e6, 0, 0, 1, 1, 1, 0]]]

@@ -92,7 +92,7 @@ def test_a_box_comes_back_from_its_code(sensed):
     found, proposals = proposals_of(*sensed, 1)
     boxes = found.boxes + np.random.default_rng(0).uniform(-0.6, 0.6, found.boxes.shape)
     back = proposals.decode(proposals.encode(boxes))
-    assert set(proposals.mirror.prod(axis=1)) == {-1, 1}
+    assert set(proposals.signs.prod(axis=1)) == {-1, 1}
     assert back[:, :6] == pytest.approx(boxes[:, :6])
     assert iou_matrix(back, boxes).diagonal() == pytest.approx(1)
 
