@@ -29,7 +29,7 @@ def air_sum(
     def radiated(energy: NDArray) -> NDArray:
         """Each sender's power in each block [B, K, T], for symbols of `energy` [entries, T]."""
         cost = np.where(estimate == 0, 0, inversion_cost(estimate, drawn.noise_mw))
-        each = grant.snr[block, None] * cost * energy
+        each = grant.voxel_snr[voxel, None] * cost * energy
         sender, shape = block * carrier.agents + agent, (len(grant.snr), carrier.agents)
         sums = [np.bincount(sender, symbol, shape[0] * shape[1]) for symbol in each.T]
         return np.stack(sums, axis=-1).reshape(*shape, -1)
@@ -117,7 +117,8 @@ def _distortion(
     Both spread over the whole band, so a sender also disturbs the voxels that it does not occupy.
     """
     channel, (agent, voxel) = carrier.channel, np.nonzero(grant.sparsity)
-    precoded = signal.symbols() / np.where(estimate == 0, np.inf, estimate)
+    gain = np.sqrt(np.broadcast_to(grant.boost, grant.block.shape))[:, None]
+    precoded = gain[voxel] * signal.symbols() / np.where(estimate == 0, np.inf, estimate)
     offsets_khz = transmitter.offsets_khz(channel, carrier.drawn.seed, carrier.agents)
     distortion = np.zeros((len(grant.block), precoded.shape[1]), complex)
     for b, gains in enumerate(acting.swapaxes(2, 3)):
@@ -130,4 +131,4 @@ def _distortion(
         if channel.frequency_offset_hz:
             arrived = transmitter.leaked(arrived, offsets_khz / channel.spacing_khz)
         distortion[here] = (arrived - gains * meant).sum(axis=0).T[grant.subcarrier[here]]
-    return distortion
+    return distortion / gain

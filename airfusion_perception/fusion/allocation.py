@@ -73,8 +73,12 @@ def allocate(
     firsts, run = blocks.runs(interval)
     heaviest = np.maximum.reduceat(loads.max(axis=1), firsts)[run]
     snr = as_sent(common_snr(medium.power_mw, heaviest), up=False)
+    boost: NDArray | float = 1.0
+    if schedule.pairing and snr.all():
+        own_load = loads.max(axis=0)[blocks.sparsity.argmax(axis=0)]
+        boost = medium.power_mw / own_load / snr[blocks.block]
     where = blocks.sparsity, blocks.block, subcarrier, interval
-    return Grant(*where, snr, cost, proven, solver_ms, combiner, guessed)
+    return Grant(*where, snr, cost, proven, solver_ms, combiner, guessed, boost)
 
 
 def expected_snr(grant: Grant, medium: Medium, iq: bool) -> NDArray:

@@ -22,7 +22,9 @@ class Schedule:
     interval: NDArray  # [B], the coherence interval of each block
     refused: tuple[int, ...]  # the senders that the ego did not admit
     code: GrantCode
-    pairing: Pairing | None = None  # of the only run of blocks, if it has been granted already
+    # That of the only run of blocks, if it was granted ahead of the lists. Each sender then has an
+    # SNR of its own.
+    pairing: Pairing | None = None
 
     def in_time(self) -> "Schedule":
         """Without the last blocks, for which `interval` has no entry, and without their voxels."""
@@ -53,3 +55,9 @@ class Grant:
     solver_ms: float
     combiner: NDArray | None = None  # [B, N, M], the weights w of several antennas; h is then w^H h
     capped: bool = False  # the SNR rests on the ego's guess, so each sender caps its own power
+    boost: NDArray | float = 1.0  # [V], how much louder than gamma a voxel goes if it goes alone
+
+    @property
+    def voxel_snr(self) -> NDArray:
+        """The SNR of one sender's symbol of unit power on each voxel [V]."""
+        return self.snr[self.block] * self.boost

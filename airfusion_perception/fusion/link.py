@@ -143,6 +143,8 @@ class Radio(Settings):
             return self.link.channel_knowledge == "perfect"
         if setting == "link.packet_fill":
             return scheme.family == "over the air" or scheme.sends == "boxes"
+        if setting == "link.short_lists":
+            return scheme.sends == "boxes" or self.link.control_rate_mbps is not None
         if setting == "link.keep_assignment":
             return bool(self.channel.slots)
         if setting == "link.inversion":

@@ -183,9 +183,12 @@ class Medium:
         """The present coherence interval."""
         return self._shannon_carrier.timeline.interval
 
-    def assign(self, agent: NDArray, subcarrier: NDArray) -> None:
-        """These agents [N] have been granted these subcarriers [N] for their next messages."""
-        self._shannon_carrier.assign(agent, subcarrier)
+    def assign(self, agent: NDArray, subcarrier: NDArray) -> NDArray:
+        """These agents [N] have been granted these subcarriers [N] for the rest of the interval.
+
+        Returns the rate [K] that each of them expects there, by its own estimates.
+        """
+        return self._shannon_carrier.assign(agent, subcarrier)
 
     def holding_interval(self) -> AbstractContextManager[None]:
         """Within this block the present draw holds, so that a grant stays valid for its data."""

@@ -12,6 +12,22 @@ from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.radio import control
 
 
+def shortens_lists(medium: Medium) -> bool:
+    """Whether a list may take its short form. On the paper's control channel it never does."""
+    return medium.settings.short_lists and medium.control_on_air
+
+
+def list_bits(cells: NDArray, medium: Medium) -> int:
+    """The length of a list of ascending `cells`, at least one."""
+    return control.cell_list_bits(cells, shortens_lists(medium))
+
+
+def _feedback_bits(agent: NDArray, cell: NDArray, medium: Medium, more_bits: int) -> NDArray:
+    """Each agent's list and `more_bits` [K], from rows ordered by agent and cell. 0 for no list."""
+    lists = np.split(cell, np.searchsorted(agent, np.arange(1, medium.agents)))
+    return np.array([list_bits(own, medium) + more_bits if len(own) else 0 for own in lists])
+
+
 def send_lists(
     voxels: Voxels, medium: Medium, more_bits: int = 0, within: float = math.inf
 ) -> Voxels:
@@ -19,8 +35,7 @@ def send_lists(
 
     Each list is `more_bits` longer, and the phase ends after `within` symbols at the latest.
     """
-    bits = control.feedback_bits(voxels.agent, voxels.cell, voxels.agents)
-    bits += more_bits * (bits > 0)
+    bits = _feedback_bits(voxels.agent, voxels.cell, medium, more_bits)
     whole = medium.send("feedback", bits, within) >= bits
     return voxels if whole.all() else voxels.take(whole[voxels.agent])
 
@@ -29,6 +44,7 @@ class PacketRoom:
     """How long a packet each of `senders` expects to get through in the time that is left."""
 
     def __init__(self, medium: Medium, senders: Sequence[int]) -> None:
+        self._medium = medium
         self._list_rate = medium.expected_uplink("feedback", senders)
         self._data_rate = medium.expected_uplink("data", senders)
         # The list and the payload each end on a whole symbol.
@@ -40,7 +56,7 @@ class PacketRoom:
         data = payload_bits / self._data_rate[agent]
         if data > min(self._data_symbols, self._symbols):
             return False
-        return data + control.cell_list_bits(cells) / self._list_rate[agent] <= self._symbols
+        return data + list_bits(cells, self._medium) / self._list_rate[agent] <= self._symbols
 
 
 def send_packets(
@@ -69,9 +85,8 @@ def send_packets(
             packet[first], waiting[k] = True, queue[len(first) :]
             if not len(first) or not len(waiting[k]):
                 del waiting[k]
-        list_bits = control.feedback_bits(agent[packet], cell[packet], medium.agents)
-        list_bits, opening_bits = list_bits + opening_bits * (list_bits > 0), 0
-        packet &= (medium.send("feedback", list_bits) >= list_bits)[agent]
+        lists, opening_bits = _feedback_bits(agent[packet], cell[packet], medium, opening_bits), 0
+        packet &= (medium.send("feedback", lists) >= lists)[agent]
         bits = np.bincount(agent, payload_bits * packet, medium.agents)
         delivered = medium.send("data", bits)
         end = np.cumsum(payload_bits * packet) - (bits.cumsum() - bits)[agent]

@@ -83,14 +83,18 @@ def plan_sum(scheme: Scheme, agents: Agents, medium: Medium) -> PlannedSum | Non
     noiseless = replace(grant, snr=np.full(len(grant.snr), np.inf))
     with np.errstate(divide="ignore"):
         error = 1 / expected_snr(noiseless, medium, scheme.iq)
+    block, run = grant.block, schedule.blocks.runs(grant.interval)[1]
+    if schedule.pairing:  # each sender's part of the blocks is a run, with an SNR of its own
+        block = block * medium.agents + grant.sparsity.argmax(axis=0)
+        run = np.tile(np.arange(medium.agents), len(run))
     return PlannedSum(
         np.searchsorted(*(v.agent * agents.grid_cells + v.cell for v in (voxels, sent))),
         voxel,
         (cost / medium.power_mw).astype(np.float32),
         residual_gains(medium, grant)[:, 0].astype(np.complex64),
         schedule.cell,
-        grant.block,
-        schedule.blocks.runs(grant.interval)[1],
+        block,
+        run,
         error,
         1 + len(set(agents.helpers) - set(schedule.refused)),
         *alike,

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.fusion.blocks import Blocks
+from airfusion_perception.fusion.packets import list_bits
 from airfusion_perception.fusion.timing import SENDERS_PER_VOXEL, AirCompTiming
 from airfusion_perception.radio import control
 from airfusion_perception.radio.channel import Channel
@@ -33,8 +34,8 @@ class SlotTiming(AirCompTiming):
         if len(cells) > self._share:
             return False
         senders = len(self._senders)
-        list_bits = control.cell_list_bits(cells) + self.code.level_bits
-        feedback = math.ceil(min(list_bits / self._uplink[agent] / SLOT_SYMBOLS, 1e9))
+        bits = list_bits(cells, self._medium) + self.code.level_bits
+        feedback = math.ceil(min(bits / self._uplink[agent] / SLOT_SYMBOLS, 1e9))
         voxels = len(cells) * max(senders / SENDERS_PER_VOXEL, 1)
         return feedback + self._slots_for(voxels, senders, [agent]) <= self._slots_left()
 

@@ -36,7 +36,7 @@ def demodulate(symbols: torch.Tensor, iq: bool, features: int) -> torch.Tensor:
 
 def feature_snr(grant: Grant, iq: bool) -> NDArray:
     """The SNR of one sender's feature on each voxel [V]. The real part has half of the noise."""
-    return grant.snr[grant.block] * (1 if iq else 2)
+    return grant.voxel_snr * (1 if iq else 2)
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ def send_symbols(
         of each block [B, K, S].
     """
     agent, voxel = np.nonzero(grant.sparsity)
-    amplitude = np.sqrt(noise_mw * grant.snr[grant.block])
+    amplitude = np.sqrt(noise_mw * grant.voxel_snr)
     precoder = amplitude[voxel, None] / np.where(estimate == 0, 1, estimate)
     sent = precoder * signal.symbols()
     power_mw = np.zeros((len(grant.snr), len(grant.sparsity), sent.shape[1]))

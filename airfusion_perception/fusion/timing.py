@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from airfusion_perception.fusion.blocks import Blocks
 from airfusion_perception.fusion.medium import Medium
+from airfusion_perception.fusion.packets import list_bits
 from airfusion_perception.radio import control
 from airfusion_perception.radio.channel import from_db
 
@@ -114,7 +115,7 @@ class AirCompTiming:
         if self._at_start == math.inf:
             return True
         senders = len(self._senders)
-        feedback = (control.cell_list_bits(cells) + self.code.level_bits) / self._uplink[agent]
+        feedback = (list_bits(cells, self._medium) + self.code.level_bits) / self._uplink[agent]
         grant = 2 * control.HEADER_BITS / self._downlink[agent]
         blocks = max(len(cells) * max(senders / SENDERS_PER_VOXEL, 1) / self.block_voxels, 1)
         sending = blocks * self._block_time(blocks, senders, [agent])

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.medium import Medium
+from airfusion_perception.fusion.packets import list_bits
 from airfusion_perception.fusion.scheme import Scheme
 from airfusion_perception.fusion.voxels import Voxels
-from airfusion_perception.radio import control
 from airfusion_perception.radio.channel import Channel
 
 LIST_BITS_PER_CELL = 5.0  # about what a list of voxels on vehicles takes
@@ -50,4 +50,4 @@ class DenseScheme(Scheme):
     def announcement_bits(self, cell: NDArray, medium: Medium) -> int:
         """The ego has to broadcast a frame's own cells. The paper's link does not count that."""
         paid = self.waiver == "frame" and medium.control_on_air
-        return control.cell_list_bits(cell) if paid else 0
+        return list_bits(cell, medium) if paid else 0

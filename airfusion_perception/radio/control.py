@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 HEADER_BITS = 24  # the sizes that a reader of a list or a grant needs first
+_LENGTH_BITS = 4  # of each gap in a short list
 
 
 @numba.njit(cache=True, nogil=True)
@@ -26,15 +27,24 @@ def arrangement_bits(counts: NDArray) -> NDArray:
     return bits
 
 
-def cell_list_bits(cells: NDArray) -> int:
+def cell_list_bits(cells: NDArray, may_shorten: bool = False) -> int:
     """One agent's sparsity feedback, for ascending `cells`, at least one.
 
     It sends the gaps between them: how many gaps have each binary length, in which order those
-    lengths come, and each gap's bits after the leading one.
+    lengths come, and each gap's bits after the leading one. For a few cells that table is most of
+    the list. The short form has a flag, their number, and each gap after its own length.
     """
     counts, trailing_bits = _gap_lengths(cells)
     table_bits = len(counts) * len(cells).bit_length()
-    return HEADER_BITS + table_bits + int(arrangement_bits(counts[None])[0]) + trailing_bits
+    length_bits = HEADER_BITS + table_bits + int(arrangement_bits(counts[None])[0])
+    if may_shorten and len(counts) <= 2**_LENGTH_BITS:
+        length_bits = min(length_bits, 1 + _gamma_bits(len(cells)) + _LENGTH_BITS * len(cells))
+    return length_bits + trailing_bits
+
+
+def _gamma_bits(number: int) -> int:
+    """The length of a positive number in Elias's gamma code."""
+    return 2 * number.bit_length() - 1
 
 
 @numba.njit(cache=True, nogil=True)
@@ -48,12 +58,6 @@ def _gap_lengths(cells: NDArray) -> tuple[NDArray, int]:
         counts[length] += 1
         before, total, longest = cell, total + length, max(longest, length)
     return counts[: longest + 1], total
-
-
-def feedback_bits(agent: NDArray, cell: NDArray, agents: int) -> NDArray:
-    """Each agent's voxel list [K], from rows ordered by agent and cell. 0 where it has none."""
-    lists = np.split(cell, np.searchsorted(agent, np.arange(1, agents)))
-    return np.array([cell_list_bits(own) if len(own) else 0 for own in lists])
 
 
 def pairing_bits(per_block: NDArray, subcarriers: int, dealt: bool, in_order: bool) -> NDArray:
@@ -118,4 +122,4 @@ class ShortGrantCode(GrantCode):
         codes = [int.from_bytes(row.tobytes(), "little") for row in senders]
         gaps = [code - before for before, code in pairwise([0, *codes])]
         numbers = len(codes), *gaps, *sizes.tolist()
-        return patterns.shape[1] + sum(2 * number.bit_length() - 1 for number in numbers)
+        return patterns.shape[1] + sum(map(_gamma_bits, numbers))

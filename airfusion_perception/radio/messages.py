@@ -15,6 +15,7 @@ class MediumSettings(Settings):
     control_rate_mbps: float | None = Field(default=None, ge=1e-6, le=1e9)
     channel_knowledge: Literal["pilots", "perfect"] = "pilots"
     pilot_repeats: int | None = Field(default=None, ge=1, le=10_000)
+    short_lists: bool = True
     keep_assignment: bool = True
     packet_fill: float = Field(default=0.9, gt=0, le=2)
     inversion: Literal["plain", "regularised"] = "plain"

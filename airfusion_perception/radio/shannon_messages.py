@@ -13,6 +13,7 @@ from airfusion_perception.radio.ledger import Phase, Transmission
 from airfusion_perception.radio.messages import MediumSettings
 from airfusion_perception.radio.pilots import (
     AT_EGO,
+    AT_HELPERS,
     Heard,
     Pilots,
     pilot_symbols,
@@ -39,6 +40,7 @@ class ShannonMessages(Carrier):
         self._repeats: dict[tuple[tuple[int, ...], bool], int] = {}
         self._known_rates: dict[tuple[int, Heard, bool], Rates] = {}
         self._granted: dict[tuple[int, tuple[int, ...]], NDArray] = {}  # by interval and senders
+        self._assigned: dict[int, NDArray] = {}  # by a scheme, for the rest of an interval
 
     def send_pilots(self, senders: Sequence[int], repeats: int | None = None) -> bool:
         return self._pilots.send(senders, self._pilot_repeats(senders, repeats))
@@ -51,10 +53,14 @@ class ShannonMessages(Carrier):
         begun = self.timeline.left_in_interval() if self.timeline.used else 0
         return max(left - pilots * math.ceil(max(left - begun, 0) / (coherence + pilots)), 0)
 
-    def assign(self, agent: NDArray, subcarrier: NDArray) -> None:
-        owner = np.full((1, self.channel.subcarriers), shannon.IDLE)
-        owner[0, subcarrier] = agent
-        self._granted[self.timeline.interval, tuple(np.unique(agent).tolist())] = owner
+    def assign(self, agent: NDArray, subcarrier: NDArray) -> NDArray:
+        interval, owner = self.timeline.interval, np.full(self.channel.subcarriers, shannon.IDLE)
+        owner[subcarrier] = agent
+        self._assigned[interval] = owner[None]
+        accuracy = self._pilots.accuracy_in(interval)
+        snr = np.abs(self._scaled(self._pilots.estimate(interval, AT_HELPERS)[0])) ** 2
+        snr += ((1 - accuracy[AT_HELPERS]) * self.mean_snr)[:, None]  # what an estimate misses
+        return shannon.symbol_rates(owner, snr, self.mean_snr, self.fidelity * accuracy[AT_EGO])
 
     def _send(self, phase: Phase, bits: NDArray, within: float) -> NDArray:
         senders = _unfinished(wanted := bits.tolist())
@@ -65,7 +71,8 @@ class ShannonMessages(Carrier):
 
         def rates(left: list[float]) -> list[float]:
             nonlocal owner
-            owner = self._reassign(owner, left, senders, phase)
+            assigned = self._assigned.get(self.timeline.interval)
+            owner = self._reassign(owner, left, senders, phase) if assigned is None else assigned
             return self._rates().uplink(owner, _unfinished(left))
 
         return bits - self._carry(phase, wanted, rates, senders, (0,), within)

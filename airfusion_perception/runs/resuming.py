@@ -26,7 +26,14 @@ _BEFORE_IT_EXISTED = {
     "link.box_merge": "best",
     "sweep.one_truth": False,
 }
-_LATER_SWITCHES = "short_grant", "padded_blocks", "pilots_first", "senders_apart", "keep_assignment"
+_LATER_SWITCHES = (
+    "short_grant",
+    "padded_blocks",
+    "pilots_first",
+    "senders_apart",
+    "keep_assignment",
+    "short_lists",
+)
 
 
 def stored_settings(manifest: dict[str, Any]) -> dict[str, Any]:

@@ -67,7 +67,7 @@ def write_list(bits, cells, depth=1):
     gaps = np.diff(cells, prepend=-1).tolist()
     lengths = [gap.bit_length() - 1 for gap in gaps]
     counts, width = np.bincount(lengths).tolist(), len(gaps).bit_length()
-    for number, size in ((len(counts), 5), (width, 5), (depth - 1, 4), (0, 10)):
+    for number, size in ((0, 1), (len(counts), 5), (width, 5), (depth - 1, 4), (0, 9)):
         bits.write(number, size)
     for count in counts:
         bits.write(count, width)
@@ -76,8 +76,26 @@ def write_list(bits, cells, depth=1):
         bits.write(gap - 2**length, length)
 
 
+def write_shortest_list(bits, cells):
+    long, short, gaps = Bits(), Bits(), np.diff(cells, prepend=-1).tolist()
+    write_list(long, cells)
+    if max(gaps) >= 2**16:
+        bits.text += long.text
+        return
+    short.write(1, 1)
+    short.write_gamma(len(gaps))
+    for gap in gaps:
+        length = gap.bit_length() - 1
+        short.write(length, 4)
+        short.write(gap - 2**length, length)
+    bits.text += min(long.text, short.text, key=len)
+
+
 def read_list(bits):
-    classes, width, _, _ = map(bits.read, (5, 5, 4, 10))
+    if bits.read(1):
+        lengths = (bits.read(4) for _ in range(bits.read_gamma()))
+        return np.cumsum([2**length + bits.read(length) for length in lengths]) - 1
+    classes, width, _, _ = map(bits.read, (5, 5, 4, 9))
     lengths = bits.read_sequence([bits.read(width) for _ in range(classes)])
     return np.cumsum([2**length + bits.read(length) for length in lengths]) - 1
 

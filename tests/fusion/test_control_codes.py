@@ -21,6 +21,31 @@ def test_any_list_comes_back_at_its_counted_length(cells):
     assert codec.read_list(bits).tolist() == cells.tolist() and bits.at == len(bits.text)
 
 
+@given(st.sets(st.integers(0, 2**17) | st.integers(0, 300), min_size=1, max_size=200))
+def test_a_list_that_may_be_short_comes_back_at_its_counted_length(cells):
+    bits, cells = codec.Bits(), np.array(sorted(cells))
+    codec.write_shortest_list(bits, cells)
+    assert len(bits.text) == control.cell_list_bits(cells, may_shorten=True)
+    assert codec.read_list(bits).tolist() == cells.tolist() and bits.at == len(bits.text)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "link", "bits"),
+    [
+        ("feedback_only", {}, 1 + 3 + 4 + 9 + 4),
+        ("digital_sparse", {"bits": 2}, 21),
+        ("digital_sparse", {}, 21 + 2),  # it has to name its depth
+        ("digital_sparse", {"short_lists": False}, 24 + 10 * 2 + 1 + 9),
+        ("digital_sparse", {"control_rate_mbps": 12}, 54),
+    ],
+)
+def test_two_neighbouring_voxels_take_a_short_list_unless_control_is_the_papers(scheme, link, bits):
+    voxels = make_voxels(2, cells=2000, share=1.1)
+    voxels = voxels.take(np.isin(voxels.cell, [1000, 1001]))
+    _, medium = run_scheme(voxels, make_radio(scheme, link=FAST, **link))
+    assert medium.ledger.bits("feedback") == pytest.approx(bits)
+
+
 @given(st.dictionaries(st.integers(1, 2**70 - 1), st.integers(1, 300), min_size=1), st.booleans())
 def test_any_table_of_subsets_comes_back_at_its_counted_length(table, short):
     codes, sizes = zip(*sorted(table.items()), strict=True)

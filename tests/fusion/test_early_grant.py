@@ -1,5 +1,7 @@
 """In the shortest frames the pairing goes ahead of the lists."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from airfusion_perception.fusion.received import ReceivedFeatures
 from airfusion_perception.fusion.timing import AirCompTiming
 from airfusion_perception.radio.flat import Rician
 from tests.fusion import codec
+from tests.fusion.test_planned import both_ways
 from tests.fusion.test_senders_apart import street, weak
 from tests.support import FAST, make_radio, run_scheme
 
@@ -17,20 +20,17 @@ def phases(medium):
 
 
 @pytest.mark.parametrize("scheme", ["refined", "optimal", "vanilla"])
-def test_each_helper_finds_its_places_from_the_pairing_and_its_own_list(scheme, monkeypatch):
-    monkeypatch.setattr(
-        "airfusion_perception.radio.shannon_messages.ShannonMessages._reassign",
-        lambda _, owner, *__: owner,
-    )
+def test_each_helper_finds_its_places_from_the_pairing_and_its_own_list(scheme):
     exchange, medium = run_scheme(street(), weak(scheme, 0.35))
     sent, grant, ledger = exchange.sent, exchange.grant, medium.ledger
-    assert phases(medium)[-3:] == ["feedback", "grant", "data"] and len(sent.senders()) == 4
+    granted = ["grant"] * (scheme != "vanilla")
+    assert phases(medium) == ["pilots", *granted, "feedback", "data"] and len(sent.senders()) == 4
     pairing_bits = (codec.multinomial([6, 6, 6, 6, 2]) - 1).bit_length() * (scheme != "vanilla")
-    assert ledger.bits("grant") == pytest.approx(pairing_bits + 11)
+    assert ledger.bits("grant") == pytest.approx(pairing_bits)
 
     lists, taken = codec.Bits(short=True), set()
     for k in sent.senders():
-        codec.write_list(lists, sent.cell[sent.agent == k])
+        codec.write_shortest_list(lists, sent.cell[sent.agent == k])
         lists.write_level(1.0)
         block, subcarrier = grant.block[grant.sparsity[k]], grant.subcarrier[grant.sparsity[k]]
         place, expected = np.divmod(np.arange(len(block)), len(grant.snr))
@@ -50,6 +50,24 @@ def test_the_features_arrive_with_the_noise_that_was_granted():
         exact = ReceivedFeatures.exactly(got.own, exchange.sent, got.pooling, got.agents)
         errors.append((got.total - exact.total).numpy() * np.sqrt(got.feature_snr)[:, None])
     assert np.concatenate(errors).var() == pytest.approx(1, rel=0.05)
+
+
+@pytest.mark.parametrize("symbol_level", [False, True])
+def test_each_sender_spends_its_whole_power(symbol_level):
+    for seed in range(5):
+        radio = weak(deadline_ms=0.2, symbol_level=symbol_level)
+        exchange, medium = run_scheme(street(seed), radio, seed=seed)
+        data, grant = medium.ledger.transmissions[-1], exchange.grant
+        assert len(grant.snr) == 1 and grant.voxel_snr.max() > 1.1 * grant.snr[0]
+        share = data.energy[exchange.sent.senders()] / (0.1 * data.symbols)
+        assert (share > 10**-0.025).all() and (share < 1.000001).all()  # a load is rounded up
+
+
+def test_a_training_plan_has_each_senders_snr_too():
+    batch = [replace(v, values=v.values.float(), score=None) for v in map(street, range(3))]
+    for ours, theirs in both_ways(batch, weak("vanilla", 0.2, channel_knowledge="perfect")):
+        assert np.array_equal(ours.cell, theirs.cell) and len(set(theirs.feature_snr)) > 2
+        assert ours.feature_snr == pytest.approx(theirs.feature_snr, rel=0.06)
 
 
 @pytest.mark.parametrize("deadline_ms", [0.3, 0.5])

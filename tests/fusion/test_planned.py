@@ -16,7 +16,7 @@ STATISTICS.moments[0] = torch.tensor([0.3, 0.7])
 
 
 def agents_of(voxels):
-    return Agents(voxels, tuple(range(1, voxels.agents)), 1000, "count_mean", STATISTICS)
+    return Agents(voxels, tuple(range(1, voxels.agents)), 10**5, "count_mean", STATISTICS)
 
 
 def plan(voxels, radio, seed):

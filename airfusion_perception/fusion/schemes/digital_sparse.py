@@ -9,7 +9,7 @@ from pydantic import Field
 
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.medium import Medium
-from airfusion_perception.fusion.packets import PacketRoom, send_packets
+from airfusion_perception.fusion.packets import PacketRoom, send_packets, shortens_lists
 from airfusion_perception.fusion.report import Exchange
 from airfusion_perception.fusion.scheme import FeatureScheme, unheard
 from airfusion_perception.fusion.selection import merit
@@ -28,9 +28,10 @@ class DigitalSparse(FeatureScheme):
         offered = self.offer(agents)
         bits = self._bit_depths(offered, agents, medium)
         payload_bits = bits[offered.agent] * offered.values.shape[1]
-        sent = offered.take(
-            send_packets(offered.agent, offered.cell, merit(offered), payload_bits, medium)
-        )
+        # Only a list's long form has a field for the depth.
+        depth_bits = (USUAL_BITS - 1).bit_length() * (not self.bits and shortens_lists(medium))
+        rows = offered.agent, offered.cell, merit(offered), payload_bits
+        sent = offered.take(send_packets(*rows, medium, depth_bits))
         parts = sent.values.split(np.bincount(sent.agent, minlength=sent.agents).tolist())
         coarse = torch.cat(list(map(agents.statistics.quantise, parts, bits.tolist())))
         return Exchange(
@@ -41,7 +42,7 @@ class DigitalSparse(FeatureScheme):
         )
 
     def _bit_depths(self, offered: Voxels, agents: Agents, medium: Medium) -> NDArray:
-        """Each sender's bits a feature [K], which it names in the header of its list.
+        """Each sender's bits a feature [K], which it names in its first list.
 
         More voxels are worth more than finer ones. So a sender takes the finest depth at which it
         expects all of its voxels to fit, and one bit if there is none.
