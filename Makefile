@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: setup extras demo test lint docs help-texts swift steady keen alert wary
+.PHONY: setup extras demo test lint docs help-texts swift steady keen alert wary hardy
 
 setup: .venv/.dev
 
@@ -26,7 +26,7 @@ docs: .venv/.docs
 	$(BIN)/python -m mkdocs build
 
 # Each trains that checkpoint anew. Repeating it resumes where it was interrupted.
-swift steady alert wary: %: outputs/%/finish/.done
+swift steady alert wary hardy: %: outputs/%/finish/.done
 
 keen: | .venv/.base
 	$(BIN)/python tools/train.py experiment=train_keen output_dir=outputs/keen

@@ -19,7 +19,7 @@ from airfusion_perception.radio.channel import Channel, Decibels
 from airfusion_perception.simulation.scene import SimulationSettings
 from airfusion_perception.training.settings import TrainSettings
 
-DEFAULT_CHECKPOINT = "wary"
+DEFAULT_CHECKPOINT = "hardy"
 
 
 class Help:

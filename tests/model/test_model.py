@@ -181,6 +181,8 @@ def test_the_shipped_checkpoints_are_small_and_match_their_configs():
             grid=configs["swift"].grid.replace(range_m=recipe.grid.range_m),
             score_threshold=recipe.score_threshold,
         )
+    recipe = Invocation("train", ("experiment=train_hardy_finish",)).settings(Train)
+    configs["hardy"] = configs["wary"].replace(score_threshold=recipe.score_threshold)
     for name, config in configs.items():
         assert (ROOT / f"checkpoints/{name}.safetensors").stat().st_size < 5e6
         assert open_checkpoint(name).config == config

@@ -6,6 +6,7 @@ from airfusion_perception.runs.resources import shipped_models
 CHECKSUMS = {
     "alert": "9f5576f54705ea53",
     "compact": "ed0e9ebbe1daafef",
+    "hardy": "b844e773bef19087",
     "keen": "25525d6c3db6686f",
     "paper": "2f542e33fdb70433",
     "steady": "3ffa9e1dd332e5de",
