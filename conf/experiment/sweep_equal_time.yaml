@@ -20,6 +20,7 @@ sweep:
     - scheme=digital_sparse link.bits=2
     - scheme=digital_sparse link.bits=1 link.packet_fill=1 link.threshold=0.05
     - scheme=digital_sparse link.bits=2 link.packet_fill=1 link.threshold=0.05
+    - scheme=digital_sparse link.bits=3 link.packet_fill=1 link.threshold=0.05
     - scheme=digital_sparse link.bits=1 link.packet_fill=1
     - scheme=digital_sparse link.bits=2 link.packet_fill=1
     - scheme=digital_sparse
