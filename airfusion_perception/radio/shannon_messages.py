@@ -72,7 +72,10 @@ class ShannonMessages(Carrier):
         def rates(left: list[float]) -> list[float]:
             nonlocal owner
             assigned = self._assigned.get(self.timeline.interval)
-            owner = self._reassign(owner, left, senders, phase) if assigned is None else assigned
+            if assigned is not None and np.isin(senders, assigned).all():
+                owner = assigned
+            else:
+                owner = self._reassign(owner, left, senders, phase)
             return self._rates().uplink(owner, _unfinished(left))
 
         return bits - self._carry(phase, wanted, rates, senders, (0,), within)

@@ -11,7 +11,7 @@ from airfusion_perception.radio.flat import Rician
 from tests.fusion import codec
 from tests.fusion.test_planned import both_ways
 from tests.fusion.test_senders_apart import street, weak
-from tests.support import FAST, make_radio, run_scheme
+from tests.support import FAST, make_medium, make_radio, run_scheme
 
 
 def phases(medium):
@@ -79,6 +79,14 @@ def test_more_rows_arrive_than_with_the_pairing_after_the_lists(deadline_ms, mon
     early = rows()
     monkeypatch.setattr(AirCompTiming, "pairs_early", lambda _: False)
     assert early > 1.25 * rows() > 0
+
+
+def test_an_assignment_does_not_shut_out_a_sender_that_it_does_not_name():
+    medium = make_medium(weak(deadline_ms=0.5), 3, 0, scored=True)
+    medium.send_pilots([1, 2])
+    rates = medium.assign(np.ones(6, int), np.arange(6))
+    assert rates[1] > 0 == rates[2]
+    assert medium.send("data", np.array([0, 0, 50])).tolist() == [0, 0, 50]
 
 
 def test_no_frame_passes_its_deadline_or_power():
