@@ -195,7 +195,8 @@ class AirComp(FeatureScheme):
             grant = replace(grant, proven=grant.proven[:0])
         summed, measured_snr = medium.add_symbols(signal, grant, self.symbol_level)
 
-        count = np.bincount(slot, minlength=len(cell))
+        audible = grant.snr[grant.block[slot]] > 0
+        count = np.bincount(slot[audible], minlength=len(cell))
         feature_snr = (
             expected_snr(grant, medium, self.iq) if self.snr_aware else np.full(len(cell), np.inf)
         )
@@ -210,6 +211,6 @@ class AirComp(FeatureScheme):
             count,
             feature_snr,
             pooling,
-            1 + len(set(agents.helpers) - set(schedule.refused)),
+            self.agents_pooled(agents, np.unique(sent.agent[audible]).tolist()),
         ).with_cells_joined()
         return Exchange(received, received.cell, left_out, sent, grant, measured_snr)

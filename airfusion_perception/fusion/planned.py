@@ -71,7 +71,7 @@ def plan_sum(scheme: Scheme, agents: Agents, medium: Medium) -> PlannedSum | Non
     if not (schedule := scheme.make_schedule(scheme.offer(agents), agents, medium)):
         kinds = int, int, np.float32, np.complex64, int, int, int, float
         row, voxel, load, residual, cell, block, run, error = (np.zeros(0, k) for k in kinds)
-        count = 1 + len(agents.helpers)
+        count = scheme.agents_pooled(agents, ())
         return PlannedSum(row, voxel, load, residual, cell, block, run, error, count, *alike)
     grant = allocate(schedule, None, medium, scheme.pair, "nominal")
     if not grant.snr.all():
@@ -96,7 +96,7 @@ def plan_sum(scheme: Scheme, agents: Agents, medium: Medium) -> PlannedSum | Non
         block,
         run,
         error,
-        1 + len(set(agents.helpers) - set(schedule.refused)),
+        scheme.agents_pooled(agents, sent.senders()),
         *alike,
     )
 

@@ -55,7 +55,7 @@ class Pooling:
 
     def after(self, total: torch.Tensor, count: torch.Tensor, agents: int) -> torch.Tensor:
         """`count` [V] is each voxel's participants, and `agents` is the paper's K."""
-        count = count.clamp(min=1)[:, None]
+        occupied, count = count[:, None] > 0, count.clamp(min=1)[:, None]
         if self.name == "mean":
             return total / agents
         if self.name == "count_mean":
@@ -63,7 +63,7 @@ class Pooling:
         if self.name == "weighted":
             return total * float(np.abs(self.weights).max())
         if self.name == "geometric":
-            return (torch.exp((total / count).clamp(max=20)) - LOG_FLOOR).clamp(min=0)
+            return (torch.exp((total / count).clamp(max=20)) - LOG_FLOOR).clamp(min=0) * occupied
         return root(total, 2) if self.name == "sqrt" else total
 
 

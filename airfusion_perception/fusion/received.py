@@ -33,7 +33,7 @@ class ReceivedFeatures:
     # is no noise, and 0 where a voxel was listed and no feature was sent.
     feature_snr: NDArray
     pooling: Pooling
-    agents: int  # the paper's K: the ego and the helpers that it did not refuse
+    agents: int  # the paper's K: the ego and the helpers, except those whose data was lost
 
     @classmethod
     def exactly(

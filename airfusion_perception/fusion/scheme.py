@@ -1,6 +1,7 @@
 """The base classes of all schemes."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -73,7 +74,12 @@ class PoolingScheme(Scheme):
         """What the ego has if just these `rows` reach it, exactly as they are given here."""
         own = rows_kept_by_ego(agents.voxels, rows)
         pooling = self.exact_pooling(agents)
-        return ReceivedFeatures.exactly(own, rows, pooling, 1 + len(agents.helpers))
+        count = self.agents_pooled(agents, rows.senders())
+        return ReceivedFeatures.exactly(own, rows, pooling, count)
+
+    def agents_pooled(self, agents: Agents, heard: Iterable[int]) -> int:
+        """The K by which mean pooling divides, if data has arrived from the agents `heard`."""
+        return 1 + len(agents.helpers)
 
 
 class SelectingScheme(Scheme):
@@ -130,6 +136,16 @@ class FeatureScheme(PoolingScheme, SelectingScheme):
         allowed = np.zeros(voxels.agents, bool)
         allowed[self.possible_senders(agents)] = True
         return voxels.take(allowed[voxels.agent] & self.worth_sending(voxels))
+
+    def agents_pooled(self, agents: Agents, heard: Iterable[int]) -> int:
+        """A helper whose data was lost does not count. If all data was lost, the ego is alone.
+
+        A helper that had nothing to send still counts, with features of zero, as in the paper.
+        """
+        voxels, helpers = agents.voxels, set(agents.helpers)
+        sending = helpers & set(np.unique(voxels.agent[self.worth_sending(voxels)]).tolist())
+        lost = sending - set(heard)
+        return 1 if lost and lost == sending else 1 + len(helpers - lost)
 
 
 def rows_kept_by_ego(voxels: Voxels, sent: Voxels) -> Voxels:

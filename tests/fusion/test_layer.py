@@ -121,12 +121,24 @@ def test_the_noise_follows_torchs_seed():
     assert torch.equal(outputs[0], outputs[1]) and not torch.equal(outputs[0], outputs[2])
 
 
+@pytest.mark.parametrize("pooling", ["mean", "count_mean", "max", "sqrt", "geometric"])
+@pytest.mark.parametrize("scheme", ["greedy", "naive", "digital", "digital_sparse"])
 @pytest.mark.parametrize("link", ["paper", "fast"])
-def test_a_dead_channel_gives_finite_maps(tmp_path, link):
+def test_a_dead_channel_leaves_the_egos_own_map(tmp_path, link, scheme, pooling):
     np.save(tmp_path / "dead.npy", np.zeros((1, 2, 26)))
-    maps = sparse_maps()
-    fused = AirFusion(channel=Recorded(path=str(tmp_path / "dead.npy")), link=link)(maps, [3])
-    torch.testing.assert_close(fused[0], maps[0] / 3)
+    maps, channel = sparse_maps(), Recorded(path=str(tmp_path / "dead.npy"))
+    maps[2] = 0  # one helper has nothing to send
+    fused = AirFusion(20, scheme, pooling, channel=channel, link=link)(maps, [3])
+    torch.testing.assert_close(fused[0], maps[0])
+
+
+@pytest.mark.parametrize("scheme", ["greedy", "naive", "digital", "digital_sparse"])
+def test_the_mean_leaves_out_a_helper_that_was_not_heard(scheme):
+    maps, channel = sparse_maps(), Rician(helper_loss_db=(0, 200))
+    layer = AirFusion(100, scheme, channel=channel, link="fast", deadline_ms=20, seed=0)
+    layer.calibrate(maps)
+    torch.testing.assert_close(layer(maps, [3])[0], maps[:2].mean(0), atol=0.03, rtol=0)
+    assert layer.reports[0].left_out == (2,)
 
 
 @pytest.mark.parametrize(

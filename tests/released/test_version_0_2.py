@@ -17,6 +17,9 @@ from tests.released.stored import (
 
 STORED = Path(__file__).with_name("version_0_2")
 OUTPUTS = read(STORED / "outputs.json")
+# Results that were wrong in that release: for each reason, the outputs that replace the stored ones
+for corrected in read(Path(__file__).with_name("corrections.json")).values():
+    OUTPUTS |= corrected
 
 
 @pytest.fixture(scope="module")
