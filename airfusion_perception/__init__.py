@@ -15,20 +15,22 @@ if TYPE_CHECKING:
     from airfusion_perception.api.perceiving import perceive as perceive
     from airfusion_perception.api.training import train as train
     from airfusion_perception.fusion.agents import Agents as Agents
-    from airfusion_perception.fusion.layer import AirFusion as AirFusion
-    from airfusion_perception.fusion.medium import Medium as Medium
-    from airfusion_perception.fusion.report import Exchange as Exchange
+    from airfusion_perception.fusion.exchange import Exchange as Exchange
     from airfusion_perception.fusion.scheme import FeatureScheme as FeatureScheme
     from airfusion_perception.fusion.scheme import Scheme as Scheme
-    from airfusion_perception.radio.channel import Channel as Channel
-    from airfusion_perception.radio.flat import Awgn as Awgn
-    from airfusion_perception.radio.flat import EqualLoss as EqualLoss
-    from airfusion_perception.radio.flat import Rayleigh as Rayleigh
-    from airfusion_perception.radio.flat import Rician as Rician
-    from airfusion_perception.radio.recorded import Recorded as Recorded
-    from airfusion_perception.radio.sidelink import Sidelink as Sidelink
-    from airfusion_perception.radio.tdl import Tdl as Tdl
-    from airfusion_perception.radio.v2v import V2v as V2v
+    from airfusion_perception.link.layer import AirFusion as AirFusion
+    from airfusion_perception.protocol.power_rules import PowerRule as PowerRule
+    from airfusion_perception.protocol.power_rules import Uplinks as Uplinks
+    from airfusion_perception.radio.channels.base import Channel as Channel
+    from airfusion_perception.radio.channels.flat import Awgn as Awgn
+    from airfusion_perception.radio.channels.flat import EqualLoss as EqualLoss
+    from airfusion_perception.radio.channels.flat import Rayleigh as Rayleigh
+    from airfusion_perception.radio.channels.flat import Rician as Rician
+    from airfusion_perception.radio.channels.recorded import Recorded as Recorded
+    from airfusion_perception.radio.channels.sidelink import Sidelink as Sidelink
+    from airfusion_perception.radio.channels.tdl import Tdl as Tdl
+    from airfusion_perception.radio.channels.v2v import V2v as V2v
+    from airfusion_perception.radio.medium import Medium as Medium
 
 __version__ = "0.2.0"
 
@@ -39,16 +41,17 @@ _EXPORTS = {
     "api.perceiving": ("Perception", "perceive"),
     "api.training": ("train",),
     "fusion.agents": ("Agents",),
-    "fusion.layer": ("AirFusion",),
-    "fusion.medium": ("Medium",),
-    "fusion.report": ("Exchange",),
+    "link.layer": ("AirFusion",),
+    "radio.medium": ("Medium",),
+    "fusion.exchange": ("Exchange",),
     "fusion.scheme": ("FeatureScheme", "Scheme"),
-    "radio.channel": ("Channel",),
-    "radio.flat": ("Awgn", "EqualLoss", "Rayleigh", "Rician"),
-    "radio.recorded": ("Recorded",),
-    "radio.sidelink": ("Sidelink",),
-    "radio.tdl": ("Tdl",),
-    "radio.v2v": ("V2v",),
+    "protocol.power_rules": ("PowerRule", "Uplinks"),
+    "radio.channels.base": ("Channel",),
+    "radio.channels.flat": ("Awgn", "EqualLoss", "Rayleigh", "Rician"),
+    "radio.channels.recorded": ("Recorded",),
+    "radio.channels.sidelink": ("Sidelink",),
+    "radio.channels.tdl": ("Tdl",),
+    "radio.channels.v2v": ("V2v",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

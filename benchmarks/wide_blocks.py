@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.experiments.synthetic import synthetic_blocks
-from airfusion_perception.radio.channel import Site
-from airfusion_perception.radio.tdl import Tdl
+from airfusion_perception.radio.channels.base import Site
+from airfusion_perception.radio.channels.tdl import Tdl
 from airfusion_perception.solver import solve
 from airfusion_perception.solver.power import agent_loads
 from airfusion_perception.solver.refine import pair_refined

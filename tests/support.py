@@ -14,12 +14,12 @@ import torch
 import yaml
 
 from airfusion_perception.common.seeds import seed_of
+from airfusion_perception.features.statistics import FeatureStatistics
+from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.fusion.agents import Agents
-from airfusion_perception.fusion.link import PAPER_LINK, LinkSettings, Radio
-from airfusion_perception.fusion.statistics import FeatureStatistics
-from airfusion_perception.fusion.voxels import Voxels
+from airfusion_perception.link.settings import PAPER_LINK, LinkSettings, Radio
 from airfusion_perception.radio import Site
-from airfusion_perception.radio.flat import Rician
+from airfusion_perception.radio.channels.flat import Rician
 
 ROOT = Path(__file__).parents[1]
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}

@@ -9,12 +9,13 @@ from typing import Any, Literal, get_args, get_origin
 from airfusion_perception.cli.help import SETTINGS_FILE
 from airfusion_perception.common.files import write_json
 from airfusion_perception.common.settings import Settings
-from airfusion_perception.fusion.schemes import BUILT_IN
+from airfusion_perception.protocol import power_rules
 from airfusion_perception.runs.composing import files_of, groups_of
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.keywords import spelled
 from airfusion_perception.runs.resources import shipped_models
 from airfusion_perception.runs.schema import BY_COMMAND, Help, Output
+from airfusion_perception.schemes import BUILT_IN
 
 
 def main_settings() -> dict[str, list[list[str]]]:
@@ -29,6 +30,7 @@ def _rows(command: str) -> Iterator[list[str]]:
     choices = {group: list(files_of(group)) for group in files}
     choices["checkpoint"] = list(shipped_models())
     choices["scheme"] = list(BUILT_IN)
+    choices["link.power_rule"] = list(power_rules.BUILT_IN)
 
     def row(name: str, group: Settings, meaning: str) -> Iterator[list[str]]:
         leaf = name.rpartition(".")[2]

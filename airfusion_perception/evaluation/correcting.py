@@ -15,9 +15,9 @@ from airfusion_perception.data.pillars import Voxeliser, make_pillars
 from airfusion_perception.evaluation.glance import glance
 from airfusion_perception.evaluation.sensing import sense
 from airfusion_perception.fusion.agents import Agents
-from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.model.detector import Detector
+from airfusion_perception.radio.medium import Medium
 
 _FEWEST_CARS = 6  # a helper that cannot hear so many in time is not waited for
 _LAST = 1e-3  # scales a priority to the end of its helper's queue

@@ -8,8 +8,8 @@ from airfusion_perception.data.index import FrameKey
 from airfusion_perception.data.survey import survey
 from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.geometry.grid import Grid
-from airfusion_perception.radio.channel import Channel
-from airfusion_perception.radio.recorded import Recorded
+from airfusion_perception.radio.channels.base import Channel
+from airfusion_perception.radio.channels.recorded import Recorded
 
 
 def doubts(

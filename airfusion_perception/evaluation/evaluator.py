@@ -24,9 +24,9 @@ from airfusion_perception.data.pillars import Pillars, Voxeliser, make_pillars, 
 from airfusion_perception.evaluation.correcting import Answer, QueryPhase
 from airfusion_perception.evaluation.pipeline import Perception, perceive
 from airfusion_perception.evaluation.sensing import sense
-from airfusion_perception.fusion.link import Radio
+from airfusion_perception.link.settings import Radio
 from airfusion_perception.model.detector import Detector
-from airfusion_perception.radio.channel import Site
+from airfusion_perception.radio.channels.base import Site
 
 View = tuple[HelperErrors, int | None]  # what the helpers' data depends on: errors, and their seed
 ScoreAt = Literal["capture", "delivery"]  # the truth when the ego scanned, or when the link is done

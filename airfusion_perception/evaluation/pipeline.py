@@ -6,15 +6,14 @@ import numpy as np
 
 from airfusion_perception.data.pillars import Pillars, voxelise
 from airfusion_perception.evaluation.sensing import detect_alone
+from airfusion_perception.features.pooling import Pooling
+from airfusion_perception.features.received import Received, ReceivedFeatures
 from airfusion_perception.fusion.agents import Agents
-from airfusion_perception.fusion.grant import Grant
-from airfusion_perception.fusion.link import Radio
-from airfusion_perception.fusion.medium import Medium
-from airfusion_perception.fusion.pooling import Pooling
-from airfusion_perception.fusion.received import Received, ReceivedFeatures
-from airfusion_perception.fusion.report import LinkReport
+from airfusion_perception.fusion.exchange import GrantReport, LinkReport
 from airfusion_perception.geometry.detections import Detections
+from airfusion_perception.link.settings import Radio
 from airfusion_perception.model.detector import Detector
+from airfusion_perception.radio.medium import Medium
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,7 @@ class Perception:
 
     detections: Detections
     report: LinkReport
-    grant: Grant | None = None  # of an over-the-air scheme
+    grant: GrantReport | None = None  # of an over-the-air scheme
 
 
 def perceive(model: Detector, agents: Agents, radio: Radio, medium: Medium) -> Perception:

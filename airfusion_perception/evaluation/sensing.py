@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from airfusion_perception.data.frames import Agent, Frame
 from airfusion_perception.data.pillars import Pillars, make_pillars
+from airfusion_perception.features.received import ReceivedFeatures
+from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.fusion.agents import Agents, Views
-from airfusion_perception.fusion.received import ReceivedFeatures
-from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.geometry.boxes import upright_boxes
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.geometry.grid import Grid, Range

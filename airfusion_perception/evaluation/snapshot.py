@@ -10,7 +10,7 @@ from airfusion_perception.common.files import replacing
 from airfusion_perception.data.pillars import points_in_grid
 from airfusion_perception.evaluation.ap import match
 from airfusion_perception.evaluation.evaluator import FrameResult
-from airfusion_perception.fusion.grant import Grant
+from airfusion_perception.fusion.exchange import GrantReport
 from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.model.detector import Detector
 
@@ -50,7 +50,7 @@ def save_snapshot(path: Path, arrays: dict[str, Any]) -> None:
         np.savez_compressed(scratch, **arrays)
 
 
-def _richest_block(grant: Grant) -> dict[str, NDArray]:
+def _richest_block(grant: GrantReport) -> dict[str, NDArray]:
     """The block in which most agents take part."""
     block = np.sum([np.bincount(grant.block, sends) > 0 for sends in grant.sparsity], 0).argmax()
     return {

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.common.seeds import seed_of
-from airfusion_perception.radio.channel import Site, from_db
-from airfusion_perception.radio.flat import Rician
+from airfusion_perception.radio.channels.base import Site, from_db
+from airfusion_perception.radio.channels.flat import Rician
 from airfusion_perception.solver import solve
 from airfusion_perception.solver.algorithm2 import enumerate_solutions, solution_space
 from airfusion_perception.solver.power import common_snr

@@ -1,1 +1,1 @@
-"""From the agents' sparse features to what the ego receives."""
+"""What all schemes share: their input, their result, their base classes and voxel selection."""

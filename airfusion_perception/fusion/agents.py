@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from numpy.typing import NDArray
 
 from airfusion_perception.data.pillars import Pillars
-from airfusion_perception.fusion.pooling import PoolingName
-from airfusion_perception.fusion.statistics import FeatureStatistics
-from airfusion_perception.fusion.voxels import Voxels
+from airfusion_perception.features.pooling import PoolingName
+from airfusion_perception.features.statistics import FeatureStatistics
+from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.geometry.grid import Range
 

@@ -6,20 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.fusion.medium import Medium
+from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.fusion.selection import longest_start, queues
-from airfusion_perception.fusion.voxels import Voxels
-from airfusion_perception.radio import control
-
-
-def shortens_lists(medium: Medium) -> bool:
-    """Whether a list may take its short form. On the paper's control channel it never does."""
-    return medium.settings.short_lists and medium.control_on_air
+from airfusion_perception.radio.medium import Medium, carrier_of
 
 
 def list_bits(cells: NDArray, medium: Medium) -> int:
     """The length of a list of ascending `cells`, at least one."""
-    return control.cell_list_bits(cells, shortens_lists(medium))
+    return carrier_of(medium).list_code.bits(cells)
 
 
 def _feedback_bits(agent: NDArray, cell: NDArray, medium: Medium, more_bits: int) -> NDArray:
@@ -44,11 +38,11 @@ class PacketRoom:
     """How long a packet each of `senders` expects to get through in the time that is left."""
 
     def __init__(self, medium: Medium, senders: Sequence[int]) -> None:
-        self._medium = medium
+        self._medium, carrier = medium, carrier_of(medium)
         self._list_rate = medium.expected_uplink("feedback", senders)
         self._data_rate = medium.expected_uplink("data", senders)
         # The list and the payload each end on a whole symbol.
-        self._symbols = medium.settings.packet_fill * (medium.symbols_after_pilots(senders) - 1)
+        self._symbols = carrier.settings.packet_fill * (carrier.symbols_after_pilots(senders) - 1)
         self._data_symbols = medium.symbols_left("data")
 
     def fits(self, agent: int, cells: NDArray, payload_bits: float) -> bool:

@@ -5,17 +5,19 @@ from collections.abc import Iterable
 from typing import ClassVar, Literal
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from pydantic import Field
 
+from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.settings import Settings
+from airfusion_perception.features.pooling import Pooling, PoolingName
+from airfusion_perception.features.received import ReceivedFeatures
+from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.fusion.agents import Agents
-from airfusion_perception.fusion.medium import Medium
-from airfusion_perception.fusion.pooling import Pooling, PoolingName
-from airfusion_perception.fusion.received import ReceivedFeatures
-from airfusion_perception.fusion.report import Exchange
-from airfusion_perception.fusion.voxels import Voxels
-from airfusion_perception.radio.channel import Channel
+from airfusion_perception.fusion.exchange import Exchange
+from airfusion_perception.radio.channels.base import Channel
+from airfusion_perception.radio.medium import Medium
 
 Family = Literal["over the air", "digital", "ablation", "no radio"]
 
@@ -72,7 +74,7 @@ class PoolingScheme(Scheme):
 
     def deliver(self, agents: Agents, rows: Voxels) -> ReceivedFeatures:
         """What the ego has if just these `rows` reach it, exactly as they are given here."""
-        own = rows_kept_by_ego(agents.voxels, rows)
+        own = _rows_kept_by_ego(agents.voxels, rows.cell[rows.agent == 0])
         pooling = self.exact_pooling(agents)
         count = self.agents_pooled(agents, rows.senders())
         return ReceivedFeatures.exactly(own, rows, pooling, count)
@@ -101,27 +103,28 @@ class SelectingScheme(Scheme):
 class FeatureScheme(PoolingScheme, SelectingScheme):
     """The base of a scheme that sends selected voxels' features across the channel.
 
-    Attributes:
-        selection: Whether helpers offer only the voxels that they score as part of a vehicle.
-        threshold: The score, from 0 to 1, that a voxel then has to reach.
-        pooling: How the ego fuses what it has. None takes the model's own function.
-        ego_transmits: Whether the ego's features cross the channel too.
+        Attributes:
+            selection: Whether helpers offer only the voxels that they score as part of a vehicle.
+            threshold: The score, from 0 to 1, that a voxel then has to reach.
+            pooling: How the ego fuses what it has. None takes the model's own function.
+            ego_transmits: Whether the ego's features cross the channel too.
 
-    Examples:
-        Each helper sends 16 bits a feature, and counts only if all of them arrive in time:
+        Examples:
+            Each helper sends 16 bits a feature, and counts only if all of them arrive in time:
 
-        >>> import airfusion_perception as af
-        >>> import numpy as np
-        >>> class AllOrNothing(af.FeatureScheme):
-        ...     def exchange(self, agents, medium):
-        ...         rows = self.offer(agents)
-        ...         row_bits = agents.grid_cells.bit_length() + 16 * rows.values.shape[1]
-        ...         bits = row_bits * np.bincount(rows.agent, minlength=medium.agents)
-        ...         sent = rows.take((medium.send("data", bits) >= bits)[rows.agent])
-        ...         return af.Exchange(self.deliver(agents, sent), np.unique(sent.cell))
-        >>> frame = af.open_dataset("demo")[0]
-        >>> af.perceive(af.load_model(), frame, scheme=AllOrNothing(threshold=0.8)).voxels_sent > 0
-        True
+            >>> import airfusion_perception as af
+            >>> import numpy as np
+    import torch
+            >>> class AllOrNothing(af.FeatureScheme):
+            ...     def exchange(self, agents, medium):
+            ...         rows = self.offer(agents)
+            ...         row_bits = agents.grid_cells.bit_length() + 16 * rows.values.shape[1]
+            ...         bits = row_bits * np.bincount(rows.agent, minlength=medium.agents)
+            ...         sent = rows.take((medium.send("data", bits) >= bits)[rows.agent])
+            ...         return af.Exchange(self.deliver(agents, sent), np.unique(sent.cell))
+            >>> frame = af.open_dataset("demo")[0]
+            >>> af.perceive(af.load_model(), frame, scheme=AllOrNothing(threshold=0.8)).voxels_sent > 0
+            True
     """
 
     ego_transmits: bool = False
@@ -137,6 +140,43 @@ class FeatureScheme(PoolingScheme, SelectingScheme):
         allowed[self.possible_senders(agents)] = True
         return voxels.take(allowed[voxels.agent] & self.worth_sending(voxels))
 
+    def deliver_sums(
+        self,
+        agents: Agents,
+        cell: NDArray,
+        sums: torch.Tensor,
+        senders: NDArray,
+        snr: NDArray | float,
+    ) -> ReceivedFeatures:
+        """What the ego has if it receives noisy sums of features for V voxels.
+
+        Args:
+            agents: The frame.
+            cell: [V], the voxels' cells, ascending. A cell that comes twice is added up.
+            sums: [V, L], the ego's estimate of the sum of the senders' features. Pooling other
+                than `mean` and `count_mean` needs the sums that the manual lists for it.
+            senders: bool [K, V], whose features are in each sum, as far as the ego knows.
+                `rows.sparsity(cell)` gives this for the voxels `rows`.
+            snr: [V] or one number: the linear SNR that the ego expects of one sender's normalised
+                feature. Models with an SNR-aware receiver weigh the sums by it.
+        """
+        voxels = agents.voxels
+        shapes = (len(cell), voxels.values.shape[1]), (voxels.agents, len(cell))
+        if (sums.shape, np.shape(senders)) != shapes:
+            raise InputError(
+                f"deliver_sums needs sums {list(shapes[0])} and senders {list(shapes[1])} for "
+                f"{len(cell)} cells, not {list(sums.shape)} and {list(np.shape(senders))}."
+            )
+        return ReceivedFeatures(
+            _rows_kept_by_ego(voxels, cell[senders[0]]),
+            cell,
+            sums,
+            senders.sum(axis=0),
+            np.zeros(len(cell)) + snr,
+            self.exact_pooling(agents),
+            self.agents_pooled(agents, np.flatnonzero(senders.any(axis=1)).tolist()),
+        ).with_cells_joined()
+
     def agents_pooled(self, agents: Agents, heard: Iterable[int]) -> int:
         """A helper whose data was lost does not count. If all data was lost, the ego is alone.
 
@@ -148,11 +188,11 @@ class FeatureScheme(PoolingScheme, SelectingScheme):
         return 1 if lost and lost == sending else 1 + len(helpers - lost)
 
 
-def rows_kept_by_ego(voxels: Voxels, sent: Voxels) -> Voxels:
-    """The ego's own rows, less those that it sent through the link itself."""
+def _rows_kept_by_ego(voxels: Voxels, sent_cells: NDArray) -> Voxels:
+    """The ego's own rows, except for the cells that it sent through the link itself."""
     own = voxels.agent == 0
-    if len(through_link := sent.cell[sent.agent == 0]):
-        own[own] = ~np.isin(voxels.cell[own], through_link)
+    if len(sent_cells):
+        own[own] = ~np.isin(voxels.cell[own], sent_cells)
     return voxels.take(own)
 
 

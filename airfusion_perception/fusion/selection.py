@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.fusion.voxels import Voxels
+from airfusion_perception.features.voxels import Voxels
 
 
 def merit(voxels: Voxels) -> NDArray:

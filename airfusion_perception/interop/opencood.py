@@ -13,7 +13,7 @@ from airfusion_perception.common.files import cache_home, write_bytes
 from airfusion_perception.common.seeds import Seed
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.data.pillars import make_pillars
-from airfusion_perception.fusion.statistics import FeatureStatistics
+from airfusion_perception.features.statistics import FeatureStatistics
 from airfusion_perception.interop.opencood_config import translate
 from airfusion_perception.model.checkpoint import build_model
 from airfusion_perception.model.config import FuseAt, ModelConfig

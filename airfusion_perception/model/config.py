@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from airfusion_perception.common.settings import Settings
-from airfusion_perception.fusion.pooling import PoolingName
+from airfusion_perception.features.pooling import PoolingName
 from airfusion_perception.geometry.grid import Grid
 
 Width = Annotated[int, Field(ge=1, le=1024)]

@@ -8,11 +8,11 @@ import torch
 from torch import nn
 
 from airfusion_perception.data.pillars import Pillars
+from airfusion_perception.features.pooling import PoolingName
+from airfusion_perception.features.received import ReceivedFeatures
+from airfusion_perception.features.statistics import FeatureStatistics
+from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.fusion.agents import Agents
-from airfusion_perception.fusion.pooling import PoolingName
-from airfusion_perception.fusion.received import ReceivedFeatures
-from airfusion_perception.fusion.statistics import FeatureStatistics
-from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.overlap import suppress

@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from airfusion_perception.fusion.received import Pooled, ReceivedFeatures
+from airfusion_perception.features.received import Pooled, ReceivedFeatures
 
 Rows = tuple[NDArray, torch.Tensor]
 TRUST_FROM_DB, TRUST_FULL_DB = -16.0, -10.0

@@ -14,7 +14,7 @@ from scipy.special import expit, logit
 from torch import nn
 
 from airfusion_perception.data.pillars import Pillars
-from airfusion_perception.fusion.received import ReceivedFeatures
+from airfusion_perception.features.received import ReceivedFeatures
 from airfusion_perception.geometry.boxes import box_coordinates
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.model.encoders import PLAUSIBLE

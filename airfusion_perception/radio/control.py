@@ -27,19 +27,40 @@ def arrangement_bits(counts: NDArray) -> NDArray:
     return bits
 
 
-def cell_list_bits(cells: NDArray, may_shorten: bool = False) -> int:
-    """One agent's sparsity feedback, for ascending `cells`, at least one.
+class ListCode:
+    """The code of an agent's voxel list, which is the paper's sparsity feedback.
 
-    It sends the gaps between them: how many gaps have each binary length, in which order those
-    lengths come, and each gap's bits after the leading one. For a few cells that table is most of
-    the list. The short form has a flag, their number, and each gap after its own length.
+    It sends the gaps between the ascending cells: how many gaps have each binary length, in which
+    order those lengths come, and each gap's bits after the leading one.
     """
-    counts, trailing_bits = _gap_lengths(cells)
-    table_bits = len(counts) * len(cells).bit_length()
-    length_bits = HEADER_BITS + table_bits + int(arrangement_bits(counts[None])[0])
-    if may_shorten and len(counts) <= 2**_LENGTH_BITS:
-        length_bits = min(length_bits, 1 + _gamma_bits(len(cells)) + _LENGTH_BITS * len(cells))
-    return length_bits + trailing_bits
+
+    typical_bits = (85, 11.0)  # about what a list with its level takes: once, and for each voxel
+    depth_bits = 0  # to name the features' bit depth, for which the header has a field
+
+    def bits(self, cells: NDArray) -> int:
+        """The length of a list of ascending `cells`, at least one."""
+        counts, trailing_bits = _gap_lengths(cells)
+        return self._length_bits(counts, len(cells)) + trailing_bits
+
+    def _length_bits(self, counts: NDArray, cells: int) -> int:
+        table_bits = len(counts) * cells.bit_length()
+        return HEADER_BITS + table_bits + int(arrangement_bits(counts[None])[0])
+
+
+class ShortListCode(ListCode):
+    """Takes a second form where that is shorter, which it is for a few cells.
+
+    That form has a flag, the number of cells, and each gap after its own binary length.
+    """
+
+    typical_bits = (25, 11.5)
+    depth_bits = 2
+
+    def _length_bits(self, counts: NDArray, cells: int) -> int:
+        with_table = super()._length_bits(counts, cells)
+        if len(counts) > 2**_LENGTH_BITS:
+            return with_table
+        return min(with_table, 1 + _gamma_bits(cells) + _LENGTH_BITS * cells)
 
 
 def _gamma_bits(number: int) -> int:
@@ -108,6 +129,13 @@ class GrantCode:
 
     def _table_bits(self, patterns: NDArray, sizes: NDArray) -> int:
         return HEADER_BITS + len(patterns) * (patterns.shape[1] + int(sizes.sum()).bit_length())
+
+
+class ExactGrantCode(GrantCode):
+    """Levels arrive unrounded, as on the paper's ideal control channel."""
+
+    def round_level(self, ratio: NDArray, up: bool) -> NDArray:
+        return ratio
 
 
 class ShortGrantCode(GrantCode):

@@ -6,32 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.common.seeds import Seed
-from airfusion_perception.radio.channel import Channel, from_db
+from airfusion_perception.radio.channels.base import Channel, from_db
 
-_OVERSAMPLING = 4  # peaks lie between the samples
 _IN_BAND = 2 / 3  # of third-order distortion; a filter takes the rest
-
-
-def clipped(symbols: NDArray, limit_db: float) -> NDArray:
-    """OFDM symbols [K, S, M] after each sender has cut its peaks to `limit_db` over its mean."""
-    subcarriers = symbols.shape[-1]
-    wave = np.fft.ifft(symbols, _OVERSAMPLING * subcarriers)
-    power = np.abs(wave) ** 2
-    ceiling = from_db(limit_db) * power.mean(axis=(1, 2), keepdims=True)
-    wave *= np.sqrt(np.minimum(power, ceiling) / power.clip(1e-300))
-    return np.fft.fft(wave)[..., :subcarriers]
-
-
-def leaked(symbols: NDArray, offsets: NDArray) -> NDArray:
-    """OFDM symbols [K, S, M] as they arrive when the senders are `offsets` [K] spacings off.
-
-    That is the leak between subcarriers alone. The phase is right in the middle of each symbol.
-    """
-    subcarriers = symbols.shape[-1]
-    samples = _OVERSAMPLING * subcarriers
-    time = (np.arange(samples) + 0.5) / samples - 0.5
-    turn = np.exp(2j * np.pi * offsets[:, None, None] * time)
-    return np.fft.fft(np.fft.ifft(symbols, samples) * turn)[..., :subcarriers]
 
 
 def offsets_khz(channel: Channel, seed: Seed, agents: int) -> NDArray:

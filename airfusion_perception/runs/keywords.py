@@ -14,11 +14,12 @@ import yaml
 
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.settings import Plugin, Settings, register_class
-from airfusion_perception.fusion.link import own_defaults
 from airfusion_perception.fusion.scheme import Scheme
-from airfusion_perception.fusion.schemes import BUILT_IN
+from airfusion_perception.link.settings import own_defaults
+from airfusion_perception.protocol.power_rules import rule_settings
 from airfusion_perception.runs.composing import TEXT_SETTINGS, files_of
 from airfusion_perception.runs.config import ALIASES, Invocation
+from airfusion_perception.schemes import BUILT_IN
 
 Keywords = Mapping[str, Any]
 
@@ -37,6 +38,9 @@ def dotted(keywords: Keywords) -> dict[str, Any]:
     scheme = given.get("scheme")
     if isinstance(scheme, Scheme) or (isinstance(scheme, type) and issubclass(scheme, Scheme)):
         given = given | _scheme_settings(scheme) | {n: given[n] for n in given if n != "scheme"}
+    if "link.power_rule" in given:
+        rule = rule_settings(given.pop("link.power_rule"))
+        given = {f"link.{name}": value for name, value in rule.items()} | given
     for name, value in given.items():
         if isinstance(value, type) and issubclass(value, Plugin):
             given[name] = value.build({"_target_": register_class(value)}, name)

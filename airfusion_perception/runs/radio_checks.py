@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from airfusion_perception.common.errors import InputError
-from airfusion_perception.fusion.link import Radio
-from airfusion_perception.fusion.pooling import NON_NEGATIVE
+from airfusion_perception.features.pooling import NON_NEGATIVE
+from airfusion_perception.link.settings import Radio
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.runs.config import Invocation, split_override
 from airfusion_perception.runs.schema import Pipeline

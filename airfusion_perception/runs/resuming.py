@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from airfusion_perception.common.files import read_json
+from airfusion_perception.compat.settings import current_settings
 
 FORMAT = 1
 MANIFEST = "run.json"
@@ -18,47 +19,11 @@ FREE = (
     "dataset.cache_dir",
     "dataset.strict",
 )
-# What held before a setting existed, where that is not its default
-_BEFORE_IT_EXISTED = {
-    "link.deadline_ms": None,
-    "link.channel_knowledge": "perfect",
-    "link.box_code": "fine",
-    "link.box_merge": "best",
-    "sweep.one_truth": False,
-}
-_LATER_SWITCHES = (
-    "short_grant",
-    "padded_blocks",
-    "pilots_first",
-    "senders_apart",
-    "keep_assignment",
-    "short_lists",
-)
 
 
 def stored_settings(manifest: dict[str, Any]) -> dict[str, Any]:
     """A run's settings by their dotted names, in today's terms."""
-    stored = flat(manifest.get("settings", {}))
-    if "link.iq" in stored and "link.deadline_ms" not in stored:  # from version 0.1
-        if stored["link.airtime_budget_ms"] is None and stored["link.selection"]:
-            stored["link.airtime_budget_ms"] = "auto"
-        groups = {name.partition(".")[0] for name in stored}
-        stored |= {n: v for n, v in _BEFORE_IT_EXISTED.items() if n.partition(".")[0] in groups}
-    if "link.iq" in stored:
-        for name in _LATER_SWITCHES:
-            stored.setdefault(f"link.{name}", False)
-    if "train.steps" in stored:
-        stored.setdefault("train.plan_ahead", False)
-    if "model.encoder" in stored:  # a config leaves these out where they have their defaults
-        stored = {
-            "model.sparse": False,
-            "model.crowding": 0.8,
-            "model.mark_helpers": False,
-            "model.headroom_m": None,
-            "model.second_stage": False,
-            "model.selects_by_priority": False,
-        } | stored
-    return stored
+    return current_settings(flat(manifest.get("settings", {})))
 
 
 def unfinished_run(settings: dict[str, Any], command: str) -> tuple[list[str], dict[str, Any]]:

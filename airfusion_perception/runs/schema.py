@@ -11,11 +11,17 @@ from airfusion_perception.common.settings import Settings
 from airfusion_perception.data.dataset import DatasetSettings
 from airfusion_perception.data.index import MAX_AGENTS
 from airfusion_perception.evaluation.evaluator import OperatingPoint, ScoreAt
-from airfusion_perception.fusion.link import LinkSettings, Radio, SchemeName, own_defaults
-from airfusion_perception.fusion.schemes import find_scheme
 from airfusion_perception.geometry.grid import Grid, Range
+from airfusion_perception.link.settings import (
+    LinkSettings,
+    Radio,
+    SchemeName,
+    build_channel,
+    own_defaults,
+)
 from airfusion_perception.model.config import FuseAt, ModelConfig
-from airfusion_perception.radio.channel import Channel, Decibels
+from airfusion_perception.radio.channels.base import Channel, Decibels
+from airfusion_perception.schemes import find_scheme
 from airfusion_perception.simulation.scene import SimulationSettings
 from airfusion_perception.training.settings import TrainSettings
 
@@ -74,7 +80,7 @@ _DATASET = Help(
 _CHECKPOINT = "a file, a run's folder, an OpenCOOD folder, or a shipped model"
 _Channel = Annotated[
     Channel,
-    BeforeValidator(lambda value: Channel.build(value, "channel")),
+    BeforeValidator(build_channel),
     Help("the fading", antennas="how many the ego has"),
 ]
 _Frames = Annotated[
@@ -107,7 +113,11 @@ class Pipeline(Output):
     scheme: Annotated[SchemeName, Help("how the helpers' data reaches the ego")] = "refined"
     link: Annotated[
         LinkSettings,
-        Help("ours, or the paper's", deadline_ms="the limit on all phases, in ms; null for none"),
+        Help(
+            "ours, or the paper's",
+            deadline_ms="the limit on all phases, in ms; null for none",
+            power_rule="how senders set their power over the air, or module.Class",
+        ),
     ]
     channel: _Channel
     power_dbm: Annotated[Decibels, Help("each agent's transmit power, in dBm")] = 20.0

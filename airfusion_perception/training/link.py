@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from airfusion_perception.fusion.planned import add_planned, can_plan
-from airfusion_perception.fusion.received import ReceivedFeatures
+from airfusion_perception.features.received import ReceivedFeatures
+from airfusion_perception.features.statistics import FeatureStatistics
+from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.fusion.scheme import SelectingScheme
-from airfusion_perception.fusion.statistics import FeatureStatistics
-from airfusion_perception.fusion.voxels import Voxels
 from airfusion_perception.model.detector import Detector
+from airfusion_perception.protocol.airfusion import AirComp
+from airfusion_perception.protocol.planned import Plan, run_plans
 from airfusion_perception.training.planning import Offer, Planner
 from airfusion_perception.training.samples import Sample
 
@@ -26,17 +27,14 @@ def through_link(
     those samples go to the host together, and back. A map after the backbone is too large for
     that, and stays where it is.
     """
-    found = dict(enumerate(sample.plan for sample in batch))
-    if planner and model.scores_voxels:
-        due = [i for i in found if can_plan(batch[i].radio, model.pooling, scored=True)]
-        found |= zip(due, planner([_offer(model, batch[i], frames[i]) for i in due]), strict=True)
-    received: dict[int, ReceivedFeatures] = {}
-    if plans := {i: plan for i, plan in found.items() if plan}:
-        planned = [frames[i] for i in plans]
-        sums = add_planned(list(plans.values()), planned, model.statistics, batch[0].seed)
-        received |= zip(plans, sums, strict=True)
+    scored = model.scores_voxels
+    due = [i for i, s in enumerate(batch) if planner and s.radio.can_plan(model.pooling, scored)]
+    plans = [batch[i].plan for i in due]
+    if planner and scored:
+        plans = planner([_offer(model, batch[i], frames[i]) for i in due])
+    received = _run_plans(model, batch, frames, dict(zip(due, plans, strict=True)))
 
-    others = [i for i in range(len(batch)) if i not in plans]
+    others = [i for i in range(len(batch)) if i not in received]
     moved = [i for i in others if batch[i].radio.protocol.family != "no radio"]
     if moved and model.config.fuse_at == "pillars":
         statistics = model.statistics.on_host()
@@ -52,6 +50,25 @@ def through_link(
         received.get(i) or _exchange(model, batch[i], frames[i], model.statistics)
         for i in range(len(batch))
     ]
+
+
+def _run_plans(
+    model: Detector,
+    batch: Sequence[Sample],
+    frames: Sequence[Voxels],
+    plans: dict[int, Plan | None],
+) -> dict[int, ReceivedFeatures]:
+    """A plan of None means that nothing gets through."""
+    schemes = {i: s for i in plans if isinstance(s := batch[i].radio.protocol, AirComp)}
+    agents = {i: model.agents(frames[i], batch[i].pillars.grid) for i in plans}
+    received = {i: schemes[i].deliver(agents[i], frames[i].none()) for i in plans if not plans[i]}
+    if sent := {i: plan for i, plan in plans.items() if plan}:
+        # The samples' schemes differ only in their thresholds, on which the sum does not depend.
+        scheme = schemes[next(iter(sent))]
+        sums = run_plans(scheme, list(sent.values()), [agents[i] for i in sent], batch[0].seed)
+        for (i, plan), arrived in zip(sent.items(), sums, strict=True):
+            received[i] = schemes[i].deliver_sums(agents[i], plan.cell, *arrived)
+    return received
 
 
 def _offer(model: Detector, sample: Sample, voxels: Voxels) -> Offer:

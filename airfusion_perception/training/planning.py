@@ -13,13 +13,14 @@ import torch
 from numpy.typing import NDArray
 
 from airfusion_perception.common.seeds import Seed
+from airfusion_perception.features.pooling import PoolingName
+from airfusion_perception.features.statistics import FeatureStatistics
+from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.fusion.agents import Agents
-from airfusion_perception.fusion.link import Radio
-from airfusion_perception.fusion.planned import PlannedSum, plan_sum
-from airfusion_perception.fusion.pooling import PoolingName
-from airfusion_perception.fusion.statistics import FeatureStatistics
-from airfusion_perception.fusion.voxels import Voxels
-from airfusion_perception.radio.channel import Site
+from airfusion_perception.link.settings import Radio
+from airfusion_perception.protocol.airfusion import AirComp
+from airfusion_perception.protocol.planned import Plan, plan_frame
+from airfusion_perception.radio.channels.base import Site
 
 
 @dataclass(frozen=True)
@@ -38,20 +39,21 @@ class Offer:
     cell: NDArray  # [N]
     priority: NDArray | None = None  # [N], if the model scores its voxels
 
-    def plan(self) -> PlannedSum | None:
+    def plan(self) -> Plan | None:
         unknown = torch.zeros(1).expand(len(self.row), self.features)
         voxels = Voxels(self.agents, self.agent, self.cell, unknown, priority=self.priority)
         helpers = tuple(range(1, self.agents))
         agents = Agents(voxels, helpers, self.grid_cells, self.pooling, FeatureStatistics())
         medium = self.radio.medium(self.site, self.seed, scored=self.priority is not None)
-        plan = plan_sum(self.radio.protocol, agents, medium)
+        assert isinstance(self.radio.protocol, AirComp)
+        plan = plan_frame(self.radio.protocol, agents, medium)
         return plan and replace(plan, row=self.row[plan.row])
 
 
-Planner = Callable[[Sequence[Offer]], list[PlannedSum | None]]
+Planner = Callable[[Sequence[Offer]], list[Plan | None]]
 
 
-def plan_here(offers: Sequence[Offer]) -> list[PlannedSum | None]:
+def plan_here(offers: Sequence[Offer]) -> list[Plan | None]:
     return [offer.plan() for offer in offers]
 
 

@@ -15,14 +15,14 @@ from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.frames import Frame
 from airfusion_perception.data.index import FrameKey
 from airfusion_perception.data.pillars import Pillars, make_pillars
-from airfusion_perception.fusion.link import Radio
-from airfusion_perception.fusion.planned import PlannedSum, can_plan
 from airfusion_perception.geometry.boxes import box_coordinates
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.poses import pose_matrix
+from airfusion_perception.link.settings import Radio
 from airfusion_perception.model.config import ModelConfig
 from airfusion_perception.model.heads import DenseHead, make_head
-from airfusion_perception.radio.channel import Site
+from airfusion_perception.protocol.planned import Plan
+from airfusion_perception.radio.channels.base import Site
 from airfusion_perception.training.augmentation import draw_voxeliser
 from airfusion_perception.training.hiding import helpers_cars, hide
 from airfusion_perception.training.planning import Offer
@@ -45,7 +45,7 @@ class Sample:
     radio: Radio
     site: Site
     seed: Seed  # of the channel and the noise
-    plan: PlannedSum | None  # the link, if it does not depend on the network's outputs
+    plan: Plan | None  # of a link that can be planned ahead, unless nothing gets through
 
     def boxes_known(self, cells_received: NDArray) -> NDArray:
         """The numbers of the boxes of which the ego has a voxel: its own, or one that arrived."""
@@ -136,10 +136,10 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         # Anchors are laid out on the whole grid, of which that of the pillars can be a part.
         return make_targets(head, self.grid, boxes).within(head, self.grid, pillars.grid)
 
-    def _plan(self, pillars: Pillars, radio: Radio, site: Site, seed: Seed) -> PlannedSum | None:
+    def _plan(self, pillars: Pillars, radio: Radio, site: Site, seed: Seed) -> Plan | None:
         model = self.model
         ahead = self.settings.plan_ahead and not model.scores_voxels
-        if not (ahead and can_plan(radio, model.pooling, scored=False)):
+        if not (ahead and radio.can_plan(model.pooling, scored=False)):
             return None
         return Offer(
             radio,

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from airfusion_perception.fusion.received import ReceivedFeatures
-from airfusion_perception.fusion.voxels import Voxels
+from airfusion_perception.features.received import ReceivedFeatures
+from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.model.second_stage import Proposals

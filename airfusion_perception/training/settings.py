@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, PositiveFloat, model_validator
 
 from airfusion_perception.common.settings import Settings
-from airfusion_perception.radio.channel import Decibels
+from airfusion_perception.radio.channels.base import Decibels
 
 # In place of the defaults, for a trained model of OpenCOOD's kind. At the usual rate it forgets
 # what it knew, and the statistics of a few crops are far from those of its whole frames.

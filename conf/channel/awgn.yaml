@@ -1,1 +1,1 @@
-_target_: airfusion_perception.radio.flat.Awgn
+_target_: airfusion_perception.radio.channels.flat.Awgn

@@ -1,1 +1,1 @@
-_target_: airfusion_perception.radio.recorded.Recorded
+_target_: airfusion_perception.radio.channels.recorded.Recorded

@@ -1,1 +1,1 @@
-_target_: airfusion_perception.radio.flat.Rayleigh
+_target_: airfusion_perception.radio.channels.flat.Rayleigh

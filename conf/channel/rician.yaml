@@ -1,1 +1,1 @@
-_target_: airfusion_perception.radio.flat.Rician
+_target_: airfusion_perception.radio.channels.flat.Rician

@@ -1,1 +1,1 @@
-_target_: airfusion_perception.radio.sidelink.Sidelink
+_target_: airfusion_perception.radio.channels.sidelink.Sidelink

@@ -1,1 +1,1 @@
-_target_: airfusion_perception.radio.tdl.Tdl
+_target_: airfusion_perception.radio.channels.tdl.Tdl

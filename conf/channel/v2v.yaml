@@ -1,1 +1,1 @@
-_target_: airfusion_perception.radio.v2v.V2v
+_target_: airfusion_perception.radio.channels.v2v.V2v

@@ -15,7 +15,7 @@ from pydantic import PrivateAttr
 
 import airfusion_perception as af
 from airfusion_perception.cli.main import main
-from airfusion_perception.fusion.schemes import BUILT_IN
+from airfusion_perception.schemes import BUILT_IN
 from examples.plugins.my_scheme import StrongestHelpers
 from tests.support import ROOT
 

@@ -7,8 +7,8 @@ import json
 import pytest
 
 from airfusion_perception.cli.main import main
-from airfusion_perception.fusion.schemes import BUILT_IN
 from airfusion_perception.plots.comparison import frontier, verdict, winners
+from airfusion_perception.schemes import BUILT_IN
 from tests.support import ROOT
 
 

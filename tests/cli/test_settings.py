@@ -10,7 +10,7 @@ from airfusion_perception import __version__
 from airfusion_perception.cli.help import COMMANDS, SETTINGS_FILE
 from airfusion_perception.cli.main import main
 from airfusion_perception.cli.make_help import main_settings
-from airfusion_perception.fusion.link import PAPER_LINK, LinkSettings
+from airfusion_perception.link.settings import PAPER_LINK, LinkSettings
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.schema import BY_COMMAND, Eval
 from tests.support import ROOT

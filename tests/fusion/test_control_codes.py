@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from airfusion_perception.fusion.blocks import Blocks
-from airfusion_perception.fusion.timing import AirCompTiming
+from airfusion_perception.protocol.blocks import Blocks
+from airfusion_perception.protocol.timing.base import Timing
 from airfusion_perception.radio import control
-from airfusion_perception.radio.shannon_messages import ShannonMessages
+from airfusion_perception.radio.links.shannon.messages import ShannonMessages
 from tests.fusion import codec
 from tests.support import FAST, make_radio, make_voxels, run_scheme
 
@@ -17,7 +17,7 @@ from tests.support import FAST, make_radio, make_voxels, run_scheme
 def test_any_list_comes_back_at_its_counted_length(cells):
     bits, cells = codec.Bits(), np.array(sorted(cells))
     codec.write_list(bits, cells)
-    assert len(bits.text) == control.cell_list_bits(cells)
+    assert len(bits.text) == control.ListCode().bits(cells)
     assert codec.read_list(bits).tolist() == cells.tolist() and bits.at == len(bits.text)
 
 
@@ -25,7 +25,7 @@ def test_any_list_comes_back_at_its_counted_length(cells):
 def test_a_list_that_may_be_short_comes_back_at_its_counted_length(cells):
     bits, cells = codec.Bits(), np.array(sorted(cells))
     codec.write_shortest_list(bits, cells)
-    assert len(bits.text) == control.cell_list_bits(cells, may_shorten=True)
+    assert len(bits.text) == control.ShortListCode().bits(cells)
     assert codec.read_list(bits).tolist() == cells.tolist() and bits.at == len(bits.text)
 
 
@@ -82,7 +82,7 @@ def test_each_helper_finds_its_subcarriers_from_the_bits_in_the_ledger(
     dealt, repeated, padded = cut != "raster", cut in ("repeated", "padded"), cut == "padded"
     weak = {"deadline_ms": 100, "padded_blocks": padded} if repeated else {}
     if padded:  # however long they take
-        monkeypatch.setattr(AirCompTiming, "expected_symbols", lambda _, blocks: blocks.mix[-1])
+        monkeypatch.setattr(Timing, "block_time", lambda _, blocks: blocks.mix[-1])
     radio = make_radio(scheme, -8 if repeated else 0, link=FAST, dealt_blocks=dealt, **weak)
     exchange, medium = run_scheme(make_voxels(cells=1500, share=0.3), radio)
     sent, grant, ledger = exchange.sent, exchange.grant, medium.ledger
@@ -145,31 +145,6 @@ def test_padded_blocks_are_the_fewest_in_which_each_subset_keeps_its_places(patt
     layout[blocks.block, blocks.place] = blocks.subset
     assert (layout >= 0).sum() == len(patterns) and not blocks.mix.any()
     assert ((layout[1:] == layout[:-1]) | (layout[1:] < 0)).all()
-
-
-@pytest.mark.parametrize(("setting", "gain"), [("padded_blocks", 1.04), ("pilots_first", 1.2)])
-def test_each_saving_of_the_short_grant_gets_more_voxels_into_half_a_millisecond(setting, gain):
-    frames = [make_voxels(5, cells=6000, share=0.03, scored=True, seed=seed) for seed in range(12)]
-    radios = (
-        make_radio("refined", -10, link=FAST, deadline_ms=0.5, **{setting: on})
-        for on in (True, False)
-    )
-    ours, without = (
-        sum(len(run_scheme(voxels, radio, seed=i)[0].cells_sent) for i, voxels in enumerate(frames))
-        for radio in radios
-    )
-    assert ours > gain * without > 0
-
-
-@pytest.mark.parametrize(("power_dbm", "gain"), [(-10, 1.15), (20, 1)])
-def test_the_short_grant_gets_more_voxels_through_only_where_the_grant_is_dear(power_dbm, gain):
-    voxels = make_voxels(5, cells=6000, share=0.03, scored=True)
-    radios = (
-        make_radio("refined", power_dbm, link=FAST, deadline_ms=1.5, short_grant=repeated)
-        for repeated in (True, False)
-    )
-    ours, dealt = (run_scheme(voxels, radio)[0].cells_sent for radio in radios)
-    assert len(ours) >= gain * len(dealt) > 0 and np.array_equal(ours, dealt) == (gain == 1)
 
 
 @pytest.mark.parametrize("scheme", ["naive", "digital"])

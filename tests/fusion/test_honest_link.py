@@ -12,12 +12,12 @@ from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.data.pillars import make_pillars
 from airfusion_perception.evaluation.pipeline import perceive
 from airfusion_perception.evaluation.sensing import sense
-from airfusion_perception.fusion.schemes import BUILT_IN
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.radio import Site
-from airfusion_perception.radio.flat import Awgn, Rayleigh, Rician
-from airfusion_perception.radio.tdl import Tdl
+from airfusion_perception.radio.channels.flat import Awgn, Rayleigh, Rician
+from airfusion_perception.radio.channels.tdl import Tdl
 from airfusion_perception.runs.resources import open_checkpoint
+from airfusion_perception.schemes import BUILT_IN
 from tests.support import FAST, make_medium, make_radio, make_voxels, run_scheme
 
 WITH_RADIO = sorted(

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from airfusion_perception import AirFusion
-from airfusion_perception.radio.flat import Rician
-from airfusion_perception.radio.recorded import Recorded
+from airfusion_perception.radio.channels.flat import Rician
+from airfusion_perception.radio.channels.recorded import Recorded
 
 WEIGHTS = (0.5, 2.0, 1.0)
 

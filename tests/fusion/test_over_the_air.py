@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from airfusion_perception.fusion import air_sum
-from airfusion_perception.fusion.blocks import Blocks
-from airfusion_perception.fusion.superposition import send_symbols
-from airfusion_perception.radio.flat import Awgn, Rician
+from airfusion_perception.protocol import air_sum
+from airfusion_perception.protocol.blocks import Blocks
+from airfusion_perception.radio.air import superposition
+from airfusion_perception.radio.channels.flat import Awgn, Rician
 from tests.support import FAST, make_radio, make_voxels, run_scheme
 
 IMPAIRMENTS = {
@@ -76,14 +76,13 @@ def test_the_bottleneck_spends_its_budget_and_no_agent_more(control, scheme, mon
     radio = make_radio(scheme, 10, link=FAST, power_control=control, symbol_level=True)
     powers_mw = []
 
-    def recording(*arguments):
-        received, power_mw = send_symbols(*arguments)
-        powers_mw.append(power_mw)
-        return received, power_mw
+    def recording(x, *rest):
+        powers_mw.append(x.abs().square().sum(dim=2).numpy())
+        return superposition(x, *rest)
 
-    monkeypatch.setattr(air_sum, "send_symbols", recording)
+    monkeypatch.setattr(air_sum, "superposition", recording)
     send(voxels, radio)
-    spent = powers_mw[0].mean(axis=2) if control == "variance" else powers_mw[0].max(axis=2)
+    spent = np.mean(powers_mw, axis=2) if control == "variance" else np.max(powers_mw, axis=2)
     # The load and the SNR are each rounded to 0.01 dB, to the safe side.
     assert len(spent) > 5 and 9.95 < spent.max(axis=1).min() <= spent.max() <= 10 + 1e-9
 

@@ -5,10 +5,11 @@ import pytest
 import torch
 
 from airfusion_perception.common.seeds import seed_of
+from airfusion_perception.features.statistics import FeatureStatistics
 from airfusion_perception.fusion.agents import Agents
-from airfusion_perception.fusion.planned import add_planned, can_plan, plan_sum
-from airfusion_perception.fusion.statistics import FeatureStatistics
-from airfusion_perception.radio.flat import Rician
+from airfusion_perception.protocol.planned import plan_frame, run_plans
+from airfusion_perception.radio.channels.flat import Rician
+from airfusion_perception.schemes import BUILT_IN
 from tests.support import FAST, PAPER_LINK, make_medium, make_radio, make_voxels
 
 STATISTICS = FeatureStatistics()
@@ -22,14 +23,21 @@ def agents_of(voxels):
 def plan(voxels, radio, seed):
     blind = replace(voxels, values=torch.full_like(voxels.values, np.nan))
     medium = make_medium(radio, voxels.agents, seed, scored=False)
-    return plan_sum(radio.protocol, agents_of(blind), medium)
+    return plan_frame(radio.protocol, agents_of(blind), medium)
 
 
 def both_ways(frames, radio):
     plans = [plan(voxels, radio, seed) for seed, voxels in enumerate(frames)]
     media = [make_medium(radio, v.agents, seed, scored=False) for seed, v in enumerate(frames)]
+    scheme, agents = radio.protocol, list(map(agents_of, frames))
+    ours = [scheme.deliver(each, each.voxels.none()) for each in agents]
+    if all(plans):
+        sums = run_plans(scheme, plans, agents, seed_of(0))
+        ours = [
+            scheme.deliver_sums(a, p.cell, *s) for a, p, s in zip(agents, plans, sums, strict=True)
+        ]
     return zip(
-        add_planned(plans, frames, STATISTICS, seed_of(0)),
+        ours,
         (
             radio.protocol.exchange(agents_of(voxels), medium).received
             for voxels, medium in zip(frames, media, strict=True)
@@ -100,13 +108,38 @@ def test_repeated_blocks_share_their_snr_as_in_the_protocol():
         assert 10 ** (granted_db / 10) == pytest.approx(theirs.feature_snr, rel=0.01)
 
 
+class Reversed(BUILT_IN["refined"]):
+    """A user's subclass, with a pairing and a mapping of its own."""
+
+    def pair(self, sparsity, cost):
+        return super().pair(sparsity, cost[:, :, ::-1])
+
+    def before_air(self, signal):
+        return replace(signal, rows=signal.rows.clamp(-1, 1))
+
+
+class Picky(BUILT_IN["refined"]):
+    def offer(self, agents):
+        rows = super().offer(agents)
+        return rows.take(rows.values[:, 0].numpy() > 0)
+
+
+@pytest.mark.parametrize("scheme", [f"{__name__}.Reversed", "lattice", "naive"])
+def test_a_subclass_is_planned_with_its_own_methods(scheme):
+    radio = make_radio(scheme, 150, Rician(phase_error_deg=5), FAST, power_control="nominal")
+    assert radio.can_plan("count_mean", scored=False)
+    for ours, theirs in both_ways(frames(8), radio):
+        assert len(ours.cell) > 100 and np.array_equal(ours.count, theirs.count)
+        assert ((ours.total - theirs.total).abs() > 1e-4).float().mean() < 1e-3
+
+
 def test_a_link_that_has_to_see_the_features_gets_no_plan():
     def planned(scheme="refined", pooling="count_mean", scored=False, **link):
-        return can_plan(make_radio(scheme, link=FAST, **link), pooling, scored)
+        return make_radio(scheme, link=FAST, **link).can_plan(pooling, scored)
 
     assert planned() and not planned(pooling="max")
     assert planned(deadline_ms=1, scored=True) and not planned(deadline_ms=1)
-    assert not planned("lattice") and not planned("digital")
+    assert not planned(f"{__name__}.Picky") and not planned("digital")
 
 
 def test_a_plan_joins_the_senders_that_it_has_kept_apart():

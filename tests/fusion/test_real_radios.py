@@ -9,13 +9,13 @@ from scipy.special import erfc, j0
 
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.seeds import seed_of
-from airfusion_perception.radio import Site, transmitter
-from airfusion_perception.radio.channel import complex_normal
-from airfusion_perception.radio.flat import Awgn, Rayleigh, Rician
-from airfusion_perception.radio.recorded import Recorded
-from airfusion_perception.radio.sidelink import Sidelink
-from airfusion_perception.radio.spatial import mmse_snr
-from airfusion_perception.radio.tdl import Tdl
+from airfusion_perception.radio import Site, air, transmitter
+from airfusion_perception.radio.channels.base import complex_normal
+from airfusion_perception.radio.channels.flat import Awgn, Rayleigh, Rician
+from airfusion_perception.radio.channels.recorded import Recorded
+from airfusion_perception.radio.channels.sidelink import Sidelink
+from airfusion_perception.radio.channels.tdl import Tdl
+from airfusion_perception.radio.links.spatial import mmse_snr
 from tests.support import FAST, make_medium, make_radio, make_voxels, run_scheme
 
 KNOWN = {"channel_knowledge": "perfect"}
@@ -167,7 +167,7 @@ def test_the_sidelink_keeps_the_rules_of_the_link(scheme):
 @pytest.mark.parametrize("limit_db", [0, 3, 6])
 def test_clipping_follows_bussgang(limit_db):
     meant = complex_normal(np.random.default_rng(0), (1, 300, 288))
-    sent, limit = transmitter.clipped(meant, limit_db), 10 ** (limit_db / 10)
+    sent, limit = air.clipped(torch.tensor(meant), limit_db).numpy(), 10 ** (limit_db / 10)
     gain = np.vdot(meant, sent).real / np.vdot(meant, meant).real
     expected = 1 - np.exp(-limit) + np.sqrt(np.pi * limit) / 2 * erfc(np.sqrt(limit))
     assert gain == pytest.approx(expected, abs=0.003)
@@ -182,7 +182,7 @@ def test_clipping_follows_bussgang(limit_db):
 
 def test_a_frequency_offset_leaks_and_turns_the_phase():
     meant = complex_normal(np.random.default_rng(0), (1, 100, 288))
-    leak = np.mean(np.abs(transmitter.leaked(meant, np.array([0.05])) - meant) ** 2)
+    leak = np.mean(np.abs(air.leaked(torch.tensor(meant), np.array([0.05])).numpy() - meant) ** 2)
     assert leak == pytest.approx((np.pi * 0.05) ** 2 / 3, rel=0.05)
     channel = Sidelink(k_factor_db=200, speed_kmh=0, frequency_offset_hz=200)
     voxels = make_voxels(agents=2, cells=280, width=24, share=1.1)

@@ -12,13 +12,13 @@ from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.data.pillars import make_pillars
 from airfusion_perception.evaluation.pipeline import perceive
 from airfusion_perception.evaluation.sensing import sense
-from airfusion_perception.fusion.link import LinkSettings
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.overlap import iou_matrix
+from airfusion_perception.link.settings import LinkSettings
 from airfusion_perception.model.checkpoint import load_checkpoint, save_checkpoint
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.model.pillar_net import PillarTensors, pillar_max
-from airfusion_perception.radio.flat import Rician
+from airfusion_perception.radio.channels.flat import Rician
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.resources import open_checkpoint
 from airfusion_perception.runs.schema import Train

@@ -9,7 +9,7 @@ import airfusion_perception as af
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.data.pillars import make_pillars
-from airfusion_perception.fusion.received import ReceivedFeatures
+from airfusion_perception.features.received import ReceivedFeatures
 from airfusion_perception.geometry.boxes import footprints
 from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.geometry.poses import pose_matrix, transform_points

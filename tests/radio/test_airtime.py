@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 from airfusion_perception.common.seeds import seed_of
-from airfusion_perception.fusion.medium import Medium
 from airfusion_perception.radio import Site, control
-from airfusion_perception.radio.channel import ChannelState
-from airfusion_perception.radio.drawn import DrawnChannel
-from airfusion_perception.radio.flat import Awgn, Rician
-from airfusion_perception.radio.messages import MediumSettings
-from airfusion_perception.radio.shannon import assign_subcarriers, symbol_rates
+from airfusion_perception.radio.channels.base import ChannelState
+from airfusion_perception.radio.channels.drawn import DrawnChannel
+from airfusion_perception.radio.channels.flat import Awgn, Rician
+from airfusion_perception.radio.links.settings import MediumSettings
+from airfusion_perception.radio.links.shannon.capacity import assign_subcarriers, symbol_rates
+from airfusion_perception.radio.links.shannon.carrier import ShannonCarrier
+from airfusion_perception.radio.medium import Medium
 
 SNR = 10 ** ((20 - 15 + 40) / 10)
 IDEAL = {"control_rate_mbps": 12, "channel_knowledge": "perfect"}
@@ -18,7 +19,7 @@ IDEAL = {"control_rate_mbps": 12, "channel_knowledge": "perfect"}
 
 def medium_for(channel, power_dbm=20, **settings):
     drawn = DrawnChannel.at(Site(np.zeros((3, 3))), channel, seed_of(0))
-    return Medium(drawn, power_dbm, MediumSettings(**settings))
+    return Medium(ShannonCarrier(drawn, power_dbm, MediumSettings(**settings)))
 
 
 @pytest.mark.parametrize("bits", [1e4, 1e9])
@@ -57,7 +58,7 @@ def test_a_broadcast_goes_at_the_rate_of_its_worst_listener():
 
     for listeners, snr in (([1], 100), ([1, 2], 1)):
         drawn = DrawnChannel(Awgn(), seed_of(0), handed_in)
-        medium = Medium(drawn, 20, MediumSettings(channel_knowledge="perfect"))
+        medium = Medium(ShannonCarrier(drawn, 20, MediumSettings(channel_knowledge="perfect")))
         assert medium.broadcast("grant", 2600, listeners)
         assert medium.ledger.time_ms("grant") == np.ceil(100 / np.log2(1 + snr)) / 120
         assert medium.ledger.time_ms("pilots") == (1 + len(listeners)) / 120
@@ -87,5 +88,5 @@ def test_arrangements_cost_the_log_of_the_multinomial():
 def test_feedback_is_near_the_entropy_of_random_cells_and_less_for_clustered_ones():
     cells = np.sort(np.random.default_rng(0).choice(140_800, 3000, replace=False))
     entropy = math.comb(140_800, 3000).bit_length()
-    assert entropy < control.cell_list_bits(cells) < 1.03 * entropy
-    assert control.cell_list_bits(np.unique(cells[::5, None] + np.arange(5))) < 0.5 * entropy
+    assert entropy < control.ListCode().bits(cells) < 1.03 * entropy
+    assert control.ListCode().bits(np.unique(cells[::5, None] + np.arange(5))) < 0.5 * entropy

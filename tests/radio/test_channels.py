@@ -5,11 +5,11 @@ from scipy import special, stats
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.radio import Site
-from airfusion_perception.radio.flat import Awgn, Rayleigh, Rician
-from airfusion_perception.radio.impairments import impair
-from airfusion_perception.radio.recorded import Recorded
-from airfusion_perception.radio.tdl import TAPS, Tdl
-from airfusion_perception.radio.v2v import V2v
+from airfusion_perception.radio.channels.flat import Awgn, Rayleigh, Rician
+from airfusion_perception.radio.channels.impairments import impair
+from airfusion_perception.radio.channels.recorded import Recorded
+from airfusion_perception.radio.channels.tdl import TAPS, Tdl
+from airfusion_perception.radio.channels.v2v import V2v
 
 PAIR = Site(np.zeros((2, 3)))
 

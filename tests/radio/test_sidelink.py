@@ -10,11 +10,12 @@ from scipy.special import j0
 
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.seeds import seed_of
-from airfusion_perception.radio import Site, mcs
-from airfusion_perception.radio.drawn import DrawnChannel
-from airfusion_perception.radio.messages import MediumSettings
-from airfusion_perception.radio.sidelink import Sidelink
-from airfusion_perception.radio.slot_carrier import SlotCarrier
+from airfusion_perception.radio import Site
+from airfusion_perception.radio.channels.drawn import DrawnChannel
+from airfusion_perception.radio.channels.sidelink import Sidelink
+from airfusion_perception.radio.links.settings import MediumSettings
+from airfusion_perception.radio.links.slotted import mcs
+from airfusion_perception.radio.links.slotted.carrier import SlotCarrier
 
 STEADY = {"k_factor_db": 200, "shadowing": False, "speed_kmh": 0}
 

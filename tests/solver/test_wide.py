@@ -6,7 +6,7 @@ import pytest
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.experiments.synthetic import synthetic_blocks
 from airfusion_perception.radio import Site
-from airfusion_perception.radio.flat import Rician
+from airfusion_perception.radio.channels.flat import Rician
 from airfusion_perception.solver import solve
 from airfusion_perception.solver.combining import combiners, pair_with_combiners
 from airfusion_perception.solver.greedy import pair_greedily

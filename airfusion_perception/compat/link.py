@@ -1,0 +1,90 @@
+"""The `link.` switches that turn off a later improvement, so that earlier results can be repeated.
+
+Unfinished runs of version 0.1 resume with all of them off.
+"""
+
+from dataclasses import dataclass
+
+from numpy.typing import NDArray
+
+from airfusion_perception.common.settings import Settings
+from airfusion_perception.fusion.agents import Agents
+from airfusion_perception.fusion.scheme import Scheme
+from airfusion_perception.protocol.aircomp import AirCompDesign
+from airfusion_perception.protocol.blocks import Blocks
+from airfusion_perception.protocol.policy import Policy
+from airfusion_perception.protocol.timing.base import Timing
+from airfusion_perception.protocol.timing.short_grant import ShortGrantTiming
+from airfusion_perception.protocol.variants.base import Protocol
+from airfusion_perception.protocol.variants.superposition import Superposition
+from airfusion_perception.radio.channels.base import Channel
+from airfusion_perception.radio.control import ListCode
+from airfusion_perception.radio.links.carrier import Carrier
+from airfusion_perception.radio.links.shannon.carrier import ShannonCarrier
+
+
+class OldSwitches(Settings):
+    short_lists: bool = True
+    keep_assignment: bool = True
+    short_grant: bool = True
+    padded_blocks: bool = True
+    pilots_first: bool = True
+
+    def policy(self) -> Policy:
+        current = self.short_grant and self.padded_blocks and self.pilots_first
+        return Policy() if current else _OldPolicy(self)
+
+    def adapt(self, carrier: Carrier) -> Carrier:
+        if not self.short_lists:
+            carrier.list_code = ListCode()
+        if not self.keep_assignment and isinstance(carrier, ShannonCarrier):
+            carrier.granted = _NothingKept()
+        return carrier
+
+    def acts(self, name: str, scheme: Scheme, channel: Channel, control_mbps: float | None) -> bool:
+        """Whether the switch `name` has an effect."""
+        has_radio = scheme.family != "no radio"
+        dealt = isinstance(scheme, AirCompDesign) and scheme.dealt_blocks
+        return {
+            "short_lists": has_radio and scheme.sends != "boxes" and control_mbps is None,
+            "keep_assignment": has_radio and not channel.slots,
+            "short_grant": dealt,
+        }.get(name, dealt and self.short_grant)
+
+    def allow_orthogonal(self, scheme: Scheme) -> bool:
+        """Whether `link.senders_apart` can have an effect beside these switches."""
+        dealt = isinstance(scheme, AirCompDesign) and scheme.dealt_blocks
+        return dealt and self.short_grant and self.padded_blocks
+
+
+class _NothingKept(dict):
+    """The ego has to grant an assignment of subcarriers again for each message."""
+
+    def __setitem__(self, key: object, value: object) -> None:
+        pass
+
+
+class _UnpaddedTiming(ShortGrantTiming):
+    def cut(self, sparsity: NDArray) -> Blocks:
+        return Blocks.cut(sparsity, self.block_voxels, "repeated")
+
+
+@dataclass(frozen=True)
+class _OldPolicy(Policy):
+    switches: OldSwitches
+
+    def short_grant(self, usual: Timing) -> Timing:
+        if not self.switches.short_grant:
+            return usual
+        timing = (ShortGrantTiming if self.switches.padded_blocks else _UnpaddedTiming)(usual.setup)
+        if self.switches.pilots_first:
+            timing.send_pilots_first()
+        return timing
+
+    def candidates(self, scheme: AirCompDesign, agents: Agents, timing: Timing) -> list[Protocol]:
+        if not self.switches.padded_blocks:
+            return [Superposition(scheme, agents, timing)]
+        return super().candidates(scheme, agents, timing)
+
+    def pairs_first(self, timing: Timing) -> bool:
+        return False

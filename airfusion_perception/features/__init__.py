@@ -1,0 +1,1 @@
+"""Sparse voxel features, their statistics, and the functions that pool them."""

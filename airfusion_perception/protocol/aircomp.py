@@ -1,0 +1,88 @@
+"""The settings of the over-the-air schemes, and the choices in which those schemes differ."""
+
+from abc import abstractmethod
+from typing import ClassVar, Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from pydantic import Field
+
+from airfusion_perception.features.voxels import Voxels
+from airfusion_perception.fusion.agents import Agents
+from airfusion_perception.fusion.packets import send_lists
+from airfusion_perception.fusion.scheme import Family, FeatureScheme
+from airfusion_perception.protocol.blocks import Blocks
+from airfusion_perception.protocol.power import PowerAccounting
+from airfusion_perception.protocol.signal import Signal
+from airfusion_perception.protocol.timing.base import Timing
+from airfusion_perception.radio.channels.base import Channel
+from airfusion_perception.solver import Pairing
+
+_LIST_TIME_SHARE = 0.7  # one slow list must not take the time that the others' data needs
+
+
+class AirCompDesign(FeatureScheme):
+    """What a subclass of `AirComp` can change. The protocol in airfusion.py calls these methods."""
+
+    family: ClassVar[Family] = "over the air"
+    searches_for_proof: ClassVar[bool] = False
+    in_order: ClassVar[bool] = False  # voxel v takes subcarrier v, so the grant can be shorter
+
+    dealt_blocks: bool = True
+    spare_subcarriers: int = Field(default=2, ge=0)
+    iq: bool = True
+    power_control: PowerAccounting = "variance"
+    snr_aware: bool = True
+    max_norm: Literal[1, 2, 4, 8, 16] | None = None
+    symbol_level: bool = False
+
+    @abstractmethod
+    def pair(self, sparsity: NDArray, cost: NDArray) -> Pairing:
+        """Pair the voxels of B blocks with subcarriers: bool [B, K, V] and float [B, K, M]."""
+
+    @abstractmethod
+    def grant_bits(self, blocks: Blocks, cell: NDArray, timing: Timing) -> tuple[int, NDArray]:
+        """The bits that the ego broadcasts once in the frame, and for each block's pairing [B]."""
+
+    @abstractmethod
+    def grant_bits_per_voxel(self, senders: int) -> tuple[float, float]:
+        """Estimates of both parts for one voxel, which a helper needs before it sends its list."""
+
+    @property
+    def allows_orthogonal(self) -> bool:
+        """Whether the senders of a voxel may be given separate subcarriers."""
+        return False
+
+    def feedback(self, selected: Voxels, timing: Timing) -> Voxels:
+        """The rows that the ego learns of. A list ends with the mean power of its features."""
+        medium = timing.medium
+        power_bits = 0 if self.power_control == "nominal" else timing.code.level_bits
+        within = _LIST_TIME_SHARE * medium.symbols_left("feedback")
+        return send_lists(selected, medium, power_bits, within)
+
+    def admit(self, listed: Voxels, timing: Timing) -> Voxels:
+        """The rows of the senders that the ego admits."""
+        return listed
+
+    def transmitters(self, admitted: Voxels, agents: Agents) -> tuple[NDArray, NDArray]:
+        """The cells that go over the air [V], and who transmits on each [K, V]."""
+        cell = np.unique(admitted.cell)
+        return cell, admitted.sparsity(cell)
+
+    def before_air(self, signal: Signal) -> Signal:
+        """What the senders make of their normalised features."""
+        return signal
+
+    def after_air(
+        self, summed: torch.Tensor, transmitters: NDArray, feature_snr: NDArray
+    ) -> tuple[torch.Tensor, NDArray]:
+        """What the ego makes of the sums [V, L] of so many `transmitters` [V], and their SNRs."""
+        return summed, feature_snr
+
+    def check(self, channel: Channel, budget_ms: float | None) -> None:
+        if self.spare_subcarriers >= channel.subcarriers:
+            raise ValueError(
+                f"link.spare_subcarriers={self.spare_subcarriers} leaves none of "
+                f"channel.subcarriers={channel.subcarriers} for data. Lower it."
+            )

@@ -1,0 +1,81 @@
+"""AirComp against the deadline on a channel with slots.
+
+Each change of direction takes a new slot, so senders do not report their loads. The ego sets the
+SNR from its own estimates, and a sender that would pass its budget turns its power down.
+"""
+
+import math
+from bisect import bisect_left
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.protocol.blocks import Blocks
+from airfusion_perception.protocol.timing.base import SENDERS_PER_VOXEL, Timing
+from airfusion_perception.radio import control
+from airfusion_perception.radio.links.slotted.carrier import SlotCarrier
+from airfusion_perception.radio.slots import SLOT_SYMBOLS, USABLE_SYMBOLS
+
+_MOST_BEAMS = 6  # pilots through combiners that fit beside a grant
+
+
+class SlotTiming(Timing):
+    """After the lists come rounds: the ego's grant and pilots, then the senders' data."""
+
+    def has_time_for(self, agent: int, cells: NDArray) -> bool:
+        if len(cells) > self._max_cells:
+            return False
+        senders = len(self.senders)
+        bits = self.carrier.list_code.bits(cells) + self.code.level_bits
+        feedback = math.ceil(min(bits / self._uplink[agent] / SLOT_SYMBOLS, 1e9))
+        voxels = len(cells) * max(senders / SENDERS_PER_VOXEL, 1)
+        return feedback + self._slots_for(voxels, senders, [agent]) <= self._slots_left()
+
+    def voxels_in_time(self, senders: list[int]) -> float:
+        if (slots := self._slots_left()) == math.inf:
+            return slots
+        voxels = range(1, int(slots * USABLE_SYMBOLS / self.block_symbols * self.block_voxels) + 1)
+        return bisect_left(
+            voxels, True, key=lambda n: self._slots_for(n, len(senders), senders) > slots
+        )
+
+    def reserve(self, blocks: Blocks, frame_bits: int, pairing_bits: NDArray) -> NDArray:
+        senders = blocks.senders
+        bits = pairing_bits + self.code.level_bits
+        bits[0] += frame_bits
+        return np.array(
+            self._slotted.reserve_rounds(bits, self.block_symbols, senders, self._round_symbols)
+        )
+
+    @property
+    def _slotted(self) -> SlotCarrier:
+        assert isinstance(self.carrier, SlotCarrier)
+        return self.carrier
+
+    @cached_property
+    def _round_symbols(self) -> int:
+        """The usable symbols of the senders' slots between two slots of the ego's."""
+        channel, slots = self.carrier.channel, self._slotted.fresh_slots
+        if channel.antennas > 1:
+            slots = min(slots, _MOST_BEAMS * self.block_symbols // USABLE_SYMBOLS)
+        return USABLE_SYMBOLS * max(slots, 1)
+
+    def _slots_left(self) -> float:
+        left = self.carrier.timeline.left("grant")
+        return left if left == math.inf else left // SLOT_SYMBOLS
+
+    def _slots_for(self, voxels: float, senders: int, links: list[int]) -> int:
+        """The slots of grants and data, if all `senders` have links like the worst of `links`."""
+        blocks = math.ceil(voxels / self.block_voxels)
+        symbols = blocks * self.block_symbols
+        # Every round but the last ends with a symbol of the senders' pilots.
+        rounds = max(math.ceil((symbols - 1) / (self._round_symbols - 1)), 1)
+        bits = (
+            voxels * sum(self.setup.grant_bits_per_voxel(senders)) + blocks * self.code.level_bits
+        )
+        bits += 2 * control.HEADER_BITS + voxels * math.log2(blocks * self.block_voxels / voxels)
+        grant = min(bits / rounds / self._downlink[links].min() / SLOT_SYMBOLS, 1e9)
+        pilots = 1 / USABLE_SYMBOLS
+        data = math.ceil((symbols + rounds - 1) / USABLE_SYMBOLS)
+        return rounds * math.ceil(grant + pilots) + data

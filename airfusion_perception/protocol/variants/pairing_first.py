@@ -1,0 +1,99 @@
+"""The protocol for the shortest frames, in which the pairing goes ahead of the lists.
+
+If the senders are kept apart and each gets equally many subcarriers, VoCa-PPA needs nothing from
+the lists. One message then gives each helper its subcarriers for both the list and the data.
+Nothing is added in the air, so no common SNR has to be agreed. Each helper ends its list with
+its load, from which the ego knows the scale of its symbols.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from airfusion_perception.features.voxels import Voxels
+from airfusion_perception.fusion.packets import send_lists
+from airfusion_perception.protocol.blocks import Blocks
+from airfusion_perception.protocol.pairing import Assignment, costs_ahead, pair_voxels
+from airfusion_perception.protocol.power import OwnSnr, PowerControl
+from airfusion_perception.protocol.schedule import Layout, Schedule
+from airfusion_perception.protocol.variants.base import Protocol
+from airfusion_perception.radio import control
+
+_CHOICE_GAIN = 1.3  # about how much faster chosen subcarriers are than random ones
+_MARGIN = 0.95  # the share of its estimated rate that a helper counts on
+
+
+class PairingFirst(Protocol):
+    """The whole frame lies in one coherence interval, whose pilots have been sent."""
+
+    name = "pairing_first"
+
+    @property
+    def _places(self) -> int:
+        """The subcarriers of each sender."""
+        return self.timing.block_voxels // len(self.timing.senders)
+
+    @property
+    def _owner(self) -> NDArray:
+        """The sender of each place in a block."""
+        return np.repeat(self.timing.senders, self._places)
+
+    def start(self) -> bool:
+        carrier, senders = self.timing.shannon, self.timing.senders
+        sparsity = self._owner == np.arange(carrier.agents)[:, None]
+        pairing = self.scheme.pair(sparsity[None], costs_ahead(carrier, 1))
+        subcarriers = np.sort(pairing.subcarrier.reshape(-1, self._places)).reshape(1, -1)
+        self._pairing = replace(pairing, subcarrier=subcarriers)
+        if not carrier.broadcast("grant", self._pairing_bits(), senders):
+            return False
+        self._rates = carrier.assign(self._owner, subcarriers[0])
+        self._blocks, self._list_symbols = self._split_time(carrier.timeline.left("feedback"))
+        return True
+
+    def has_time_for(self, agent: int, cells: NDArray) -> bool:
+        if len(cells) > self._blocks * self._places:
+            return False
+        bits = self.timing.carrier.list_code.bits(cells) + self.timing.code.level_bits
+        return bits <= _MARGIN * self._rates[agent] * self._list_symbols
+
+    def collect_lists(self, selected: Voxels) -> Voxels:
+        timing = self.timing
+        return send_lists(selected, timing.medium, timing.code.level_bits, self._list_symbols)
+
+    def layout(self, listed: Voxels) -> Layout:
+        """Each sender deals its rows round the blocks, into its own places."""
+        count, owner = min(self._blocks, np.bincount(listed.agent).max()), self._owner
+        order = np.argsort(listed.cell, kind="stable")
+        turn = np.arange(len(order)) - listed.agent.searchsorted(listed.agent)
+        agent, (place, block) = listed.agent[order], np.divmod(turn[order], count)
+        everyone, heard = np.arange(listed.agents), np.array(listed.senders())
+        subsets = agent == everyone[:, None], heard[:, None] == everyone, heard.searchsorted(agent)
+        blocks = Blocks(*subsets, block, owner.searchsorted(agent) + place, np.zeros(count, int))
+        return Layout(listed, np.argsort(order), listed.cell[order], blocks, len(owner))
+
+    def schedule(self, layout: Layout) -> Schedule | None:
+        count = len(layout.blocks.mix)
+        interval = self.timing.shannon.reserve_blocks(count, self.timing.block_symbols)
+        return layout.in_time(np.array(interval))
+
+    def pair(self, schedule: Schedule, sender_power: NDArray) -> Assignment:
+        return pair_voxels(schedule, sender_power, self.timing.carrier, lambda *_: self._pairing)
+
+    def power_control(self, assignment: Assignment) -> PowerControl:
+        return OwnSnr.of(assignment, self.timing.carrier, self.timing.code, self.scheme.iq)
+
+    def _pairing_bits(self) -> int:
+        counts = np.full((1, len(self.timing.senders)), self._places)
+        subcarriers = self.timing.carrier.channel.subcarriers
+        return control.pairing_bits(counts, subcarriers, True, self.scheme.in_order)[0]
+
+    def _split_time(self, left: float) -> tuple[int, float]:
+        """The blocks and the lists' symbols that bring the most voxels, by the mean gains."""
+        timing, senders = self.timing, self.timing.senders
+        rate = _CHOICE_GAIN * timing.carrier.expected_uplink("feedback", senders)[senders].mean()
+        blocks = np.arange(1, max(left // timing.block_symbols, 1) + 1)
+        list_symbols = (left - blocks * timing.block_symbols).clip(0)
+        once, each = timing.carrier.list_code.typical_bits
+        best = np.minimum(blocks * self._places, (rate * list_symbols - once) / each).argmax()
+        return int(blocks[best]), list_symbols[best]

@@ -1,0 +1,1 @@
+"""The link without slots, on which digital messages travel at the Shannon rate."""

@@ -1,0 +1,57 @@
+"""The fair digital rival."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from pydantic import Field
+
+from airfusion_perception.features.statistics import USUAL_BITS
+from airfusion_perception.features.voxels import Voxels
+from airfusion_perception.fusion.agents import Agents
+from airfusion_perception.fusion.exchange import Exchange
+from airfusion_perception.fusion.packets import PacketRoom, send_packets
+from airfusion_perception.fusion.scheme import FeatureScheme, unheard
+from airfusion_perception.fusion.selection import merit
+from airfusion_perception.radio.medium import Medium, carrier_of
+
+
+class DigitalSparse(FeatureScheme):
+    """Each sender quantises its own voxels alone, and sends the best first."""
+
+    name = "digital_sparse"
+
+    bits: int | None = Field(default=None, ge=1, le=16)
+
+    def exchange(self, agents: Agents, medium: Medium) -> Exchange:
+        offered = self.offer(agents)
+        bits = self._bit_depths(offered, agents, medium)
+        payload_bits = bits[offered.agent] * offered.values.shape[1]
+        depth_bits = 0 if self.bits else carrier_of(medium).list_code.depth_bits
+        rows = offered.agent, offered.cell, merit(offered), payload_bits
+        sent = offered.take(send_packets(*rows, medium, depth_bits))
+        parts = sent.values.split(np.bincount(sent.agent, minlength=sent.agents).tolist())
+        coarse = torch.cat(list(map(agents.statistics.quantise, parts, bits.tolist())))
+        return Exchange(
+            self.deliver(agents, replace(sent, values=coarse)),
+            np.unique(sent.cell),
+            unheard(offered.agent, sent.agent),
+            sent,
+        )
+
+    def _bit_depths(self, offered: Voxels, agents: Agents, medium: Medium) -> NDArray:
+        """Each sender's bits a feature [K], which it names in its first list.
+
+        More voxels are worth more than finer ones. So a sender takes the finest depth at which it
+        expects all of its voxels to fit, and one bit if there is none.
+        """
+        bits = np.full(offered.agents, self.bits or USUAL_BITS)
+        if self.bits is None and len(offered.cell):
+            room = PacketRoom(medium, self.possible_senders(agents))
+            for k in offered.senders():
+                cells = offered.cell[offered.agent == k]
+                features = len(cells) * offered.values.shape[1]
+                while bits[k] > 1 and not room.fits(k, cells, bits[k] * features):
+                    bits[k] -= 1
+        return bits
