@@ -16,11 +16,14 @@ from airfusion_perception.protocol.policy import Policy
 from airfusion_perception.protocol.timing.base import Timing
 from airfusion_perception.protocol.timing.short_grant import ShortGrantTiming
 from airfusion_perception.protocol.variants.base import Protocol
+from airfusion_perception.protocol.variants.pairing_first import PairingFirst
 from airfusion_perception.protocol.variants.superposition import Superposition
 from airfusion_perception.radio.channels.base import Channel
 from airfusion_perception.radio.control import ListCode
 from airfusion_perception.radio.links.carrier import Carrier
 from airfusion_perception.radio.links.shannon.carrier import ShannonCarrier
+
+_MOST_RUNS = 20  # the pairing went first if the time left held the control of no more runs
 
 
 class OldSwitches(Settings):
@@ -31,8 +34,8 @@ class OldSwitches(Settings):
     pilots_first: bool = True
 
     def policy(self) -> Policy:
-        current = self.short_grant and self.padded_blocks and self.pilots_first
-        return Policy() if current else _OldPolicy(self)
+        """With any switch off, the protocol is chosen by the rules of the earlier releases."""
+        return Policy() if all(on for _, on in self) else _OldPolicy(self)
 
     def adapt(self, carrier: Carrier) -> Carrier:
         if not self.short_lists:
@@ -86,5 +89,11 @@ class _OldPolicy(Policy):
             return [Superposition(scheme, agents, timing)]
         return super().candidates(scheme, agents, timing)
 
-    def pairs_first(self, timing: Timing) -> bool:
-        return False
+    def prefers(self, pairing_first: PairingFirst, others: list[Protocol]) -> bool:
+        """The pairing went first only with a short grant, in a frame of one coherence interval."""
+        timing = others[0].timing
+        timeline, senders = timing.shannon.timeline, timing.senders
+        if not (self.switches.pilots_first and isinstance(timing, ShortGrantTiming)):
+            return False
+        longest = _MOST_RUNS * timing.run_control(len(senders), senders)
+        return 0 < timeline.left("grant") <= min(longest, timeline.left_in_interval())

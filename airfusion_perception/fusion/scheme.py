@@ -123,7 +123,8 @@ class FeatureScheme(PoolingScheme, SelectingScheme):
             ...         sent = rows.take((medium.send("data", bits) >= bits)[rows.agent])
             ...         return af.Exchange(self.deliver(agents, sent), np.unique(sent.cell))
             >>> frame = af.open_dataset("demo")[0]
-            >>> af.perceive(af.load_model(), frame, scheme=AllOrNothing(threshold=0.8)).voxels_sent > 0
+            >>> seen = af.perceive(af.load_model(), frame, scheme=AllOrNothing(threshold=0.8))
+            >>> seen.voxels_sent > 0
             True
     """
 

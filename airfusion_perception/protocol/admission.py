@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 def refused_agents(
     sparsity: NDArray,
     cost: NDArray,
+    mean_snr: NDArray,
     block_voxels: int,
     half_worth: float,
     voxels_in_time: Callable[[list[int]], float],
@@ -16,12 +17,16 @@ def refused_agents(
     """The senders that cost more than they add.
 
     A set of senders is worth the voxels that it has time for, times snr / (snr + s0), where s0 is
-    the SNR at which a voxel is worth half. The bottleneck is taken out again and again, and the
-    best set on that way is admitted. A set's SNR comes from the paper's bound psi.
+    the SNR at which a voxel is worth half. A set's SNR comes from the paper's bound psi.
+
+    The bottleneck is taken out again and again, and the best set on that way is admitted. The
+    bottleneck is the sender with the heaviest load. If a set is short of time, it is the one with
+    the weakest link, because that link sets the rate of the grant.
 
     Args:
         sparsity: bool [K, V], from the senders' lists.
         cost: [intervals, K, M], N0 / |h|^2 in mW.
+        mean_snr: [K], of each link.
         half_worth: s0 over the power in mW.
         voxels_in_time: how many voxels a set of senders could send before the deadline.
     """
@@ -33,8 +38,10 @@ def refused_agents(
         voxels = sparsity[senders].any(axis=0).sum()
         per_block = np.ceil(sparsity[senders].sum(axis=1) * block_voxels / voxels).astype(int)
         loads = cheapest[senders, per_block - 1]
-        worth = min(voxels, voxels_in_time(senders)) / (1 + half_worth * loads.max())
+        in_time = voxels_in_time(senders)
+        worth = min(voxels, in_time) / (1 + half_worth * loads.max())
         if worth > best_worth:
             best_worth, refused = worth, len(removed)
-        removed.append(senders.pop(int(loads.argmax())))
+        strength = mean_snr[senders] * (in_time < voxels)
+        removed.append(senders.pop(np.lexsort((-loads, strength))[0]))
     return tuple(sorted(removed[:refused]))

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from numpy.typing import NDArray
+
 from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.selection import best_that_fit
@@ -19,7 +21,7 @@ from airfusion_perception.radio.channels.base import from_db
 from airfusion_perception.radio.medium import Medium, carrier_of
 
 MAX_GRANT_OVERHEAD = 0.25  # of a block's data time. Beyond it, blocks share a short grant
-_RUNS_LEFT = 20  # the pairing goes first if the time left would hold no more runs' control
+PAIRING_FIRST_MARGIN = 1.05  # the pairing goes first if that is expected to deliver so much more
 _SIMILAR_LINKS = from_db(3)
 
 
@@ -42,9 +44,12 @@ class Policy:
         first = candidates[0]  # all candidates send their lists in the same way
         if not first.start():
             return first, None
-        selected = best_that_fit(
-            offered, lambda k, cells: any(each.has_time_for(k, cells) for each in candidates)
-        )
+
+        def has_time_for(agent: int, cells: NDArray) -> bool:
+            list_bits = timing.carrier.list_code.bits(cells)
+            return any(each.has_time_for(agent, len(cells), list_bits) for each in candidates)
+
+        selected = best_that_fit(offered, has_time_for)
         listed = first.collect_lists(selected)
         return _quickest(candidates, listed) if len(listed.cell) else (first, None)
 
@@ -64,35 +69,47 @@ class Policy:
 
     def candidates(self, scheme: AirCompDesign, agents: Agents, timing: Timing) -> list[Protocol]:
         """The protocols that are still open when the helpers choose what to list."""
-        superposition = Superposition(scheme, agents, timing)
-        weak = isinstance(timing, ShortGrantTiming)
-        if not (weak and scheme.allows_orthogonal and len(timing.senders) <= timing.block_voxels):
-            return [superposition]
-        if self.pairs_first(timing):
-            return [PairingFirst(scheme, agents, timing)]
-        return [superposition, Orthogonal(scheme, agents, timing)]
+        later: list[Protocol] = [Superposition(scheme, agents, timing)]
+        if not scheme.allows_orthogonal or len(timing.senders) > timing.block_voxels:
+            return later
+        if isinstance(timing, ShortGrantTiming):
+            later.append(Orthogonal(scheme, agents, timing))
+        if not _may_pair_first(scheme, timing):
+            return later
+        short = timing if isinstance(timing, ShortGrantTiming) else ShortGrantTiming(timing.setup)
+        pairing_first = PairingFirst(scheme, agents, short)
+        return [pairing_first] if self.prefers(pairing_first, later) else later
 
-    def pairs_first(self, timing: Timing) -> bool:
-        carrier, senders = timing.carrier, timing.senders
-        left, snr = carrier.timeline.left("grant"), carrier.mean_snr[senders]
-        simple = carrier.channel.antennas == 1 and carrier.settings.airtime_budget_ms is None
-        similar = len(senders) > 1 and snr.max() < _SIMILAR_LINKS * snr.min()
-        short = left <= _RUNS_LEFT * timing.run_control(len(senders), senders)
-        return (
-            simple and similar and short and 0 < left <= timing.shannon.timeline.left_in_interval()
-        )
+    def prefers(self, pairing_first: PairingFirst, others: list[Protocol]) -> bool:
+        """Whether it is expected to deliver clearly more before the deadline than the `others`."""
+        rows = max(pairing_first.expected_rows() / PAIRING_FIRST_MARGIN, 1)
+        return not any(other.expects_to_deliver(rows) for other in others)
+
+
+def _may_pair_first(scheme: AirCompDesign, timing: Timing) -> bool:
+    """Nobody can then be refused or get more subcarriers, so the links have to be similar."""
+    carrier, channel = timing.carrier, timing.carrier.channel
+    snr = carrier.mean_snr[timing.senders]
+    return (
+        scheme.dealt_blocks
+        and carrier.control_on_air
+        and channel.antennas == 1
+        and not channel.slots
+        and carrier.settings.deadline_ms is not None
+        and carrier.settings.airtime_budget_ms is None
+        and len(snr) > 1
+        and snr.max() < _SIMILAR_LINKS * snr.min()
+    )
 
 
 def _quickest(candidates: list[Protocol], listed: Voxels) -> tuple[Protocol, Layout]:
-    """The ego's choice between superposition and, if it is a candidate, orthogonal access."""
-    superposition, *others = candidates
-    together, timing = superposition.layout(listed), superposition.timing
-    if not others or (together.blocks.shares_voxels and not timing.is_short(together.blocks)):
-        return superposition, together
-    apart = others[0].layout(listed)
-    if timing.frame_time(apart.blocks) <= timing.frame_time(together.blocks):
-        return others[0], apart
-    return superposition, together
+    """The ego's choice once it has the lists: the first candidate, unless time is short for it."""
+    first, timing = candidates[0], candidates[0].timing
+    layout = first.layout(listed)
+    if len(candidates) == 1 or (layout.blocks.shares_voxels and not timing.is_short(layout.blocks)):
+        return first, layout
+    choices = [*((other, other.layout(listed)) for other in candidates[1:]), (first, layout)]
+    return min(choices, key=lambda choice: timing.frame_time(choice[1].blocks))
 
 
 def _setup(scheme: AirCompDesign, offered: Voxels, agents: Agents, medium: Medium) -> Setup:

@@ -60,6 +60,7 @@ class SparseAirComp(AirComp):
         refused = refused_agents(
             sparsity,
             costs_ahead(carrier, intervals),
+            carrier.mean_snr,
             timing.block_voxels,
             from_db(self.admission_snr_db) / carrier.power_mw,
             timing.voxels_in_time,

@@ -26,7 +26,8 @@ def weak(scheme="refined", deadline_ms=1, **link):
 
 
 @pytest.mark.parametrize("scheme", ["refined", "vanilla"])
-def test_the_ego_gets_the_sum_with_the_noise_of_each_subcarrier(scheme):
+def test_the_ego_gets_the_sum_with_the_noise_of_each_subcarrier(scheme, monkeypatch):
+    monkeypatch.setattr(Policy, "prefers", lambda *_: False)
     errors = {1: [], 2: []}
     for seed in range(20):
         exchange, _ = run_scheme(street(seed), weak(scheme, channel_knowledge="perfect"), seed=seed)
@@ -67,7 +68,7 @@ def test_the_air_still_adds_where_there_is_time_or_the_grant_is_cheap():
 def test_spare_time_raises_the_snr_and_helpers_still_find_their_subcarriers(monkeypatch):
     voxels = make_voxels(5, cells=80, share=1.1, width=10, scored=True)
     voxels = voxels.take((voxels.agent == 1 + voxels.cell % 4) & (voxels.score > 0.3))
-    monkeypatch.setattr(Policy, "pairs_first", lambda *_: False)
+    monkeypatch.setattr(Policy, "prefers", lambda *_: False)
     spread, medium = run_scheme(voxels, weak(deadline_ms=0.5))
     monkeypatch.setattr(Orthogonal, "_spread", lambda _, blocks: blocks)
     dense, _ = run_scheme(voxels, weak(deadline_ms=0.5))

@@ -8,6 +8,7 @@ from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.features.statistics import FeatureStatistics
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.protocol.planned import plan_frame, run_plans
+from airfusion_perception.protocol.policy import Policy
 from airfusion_perception.radio.channels.flat import Rician
 from airfusion_perception.schemes import BUILT_IN
 from tests.support import FAST, PAPER_LINK, make_medium, make_radio, make_voxels
@@ -142,7 +143,8 @@ def test_a_link_that_has_to_see_the_features_gets_no_plan():
     assert not planned(f"{__name__}.Picky") and not planned("digital")
 
 
-def test_a_plan_joins_the_senders_that_it_has_kept_apart():
+def test_a_plan_joins_the_senders_that_it_has_kept_apart(monkeypatch):
+    monkeypatch.setattr(Policy, "prefers", lambda *_: False)
     radio = make_radio("vanilla", -10, link=FAST, deadline_ms=1, channel_knowledge="perfect")
     voxels = make_voxels(5, 900, share=0.15, scored=True)
     ((ours, theirs),) = both_ways([replace(voxels, values=voxels.values.float())], radio)

@@ -48,6 +48,9 @@ class Timing:
         self._load_bits = self.code.level_bits * setup.reports_loads
         self._slack = _MESSAGES_PER_INTERVAL * carrier.control_on_air
         self._span = min(carrier.channel.coherence_symbols, carrier.timeline.left("pilots"))
+        self._after_pilots = carrier.symbols_after_pilots(
+            self.senders, self.pilot_repeats(self.senders)
+        )
         self._at_start = self._usable_symbols(self.senders)
         # Each sender has an equal share of the airtime budget, however little the lists overlap.
         self._max_cells = math.inf
@@ -86,21 +89,42 @@ class Timing:
             return 0
         return self.run_control(len(self.senders), self.senders) / self.block_symbols
 
-    def has_time_for(self, agent: int, cells: NDArray) -> bool:
-        """Whether these ascending cells can be superposed, if all helpers list as many."""
+    def has_time_for(self, agent: int, rows: float, list_bits: float) -> bool:
+        """Whether so many rows can be superposed, if all helpers list as many."""
         if self._at_start == math.inf:
-            return len(cells) <= self._max_cells
+            return rows <= self._max_cells
         senders = len(self.senders)
-        blocks = max(len(cells) * max(senders / SENDERS_PER_VOXEL, 1) / self.block_voxels, 1)
-        return self.fits(agent, cells, blocks * self._mean_block_time(blocks, senders, [agent]))
+        blocks = max(rows * max(senders / SENDERS_PER_VOXEL, 1) / self.block_voxels, 1)
+        return self.fits(
+            agent, rows, list_bits, blocks * self._mean_block_time(blocks, senders, [agent])
+        )
 
-    def fits(self, agent: int, cells: NDArray, sending: float) -> bool:
-        """Whether the deadline holds a list of `cells`, the grant's start and `sending` symbols."""
-        if len(cells) > self._max_cells:
+    def fits(self, agent: int, rows: float, list_bits: float, sending: float) -> bool:
+        """Whether the deadline holds this list, the grant's start and `sending` symbols."""
+        if rows > self._max_cells:
             return False
-        list_bits = self.carrier.list_code.bits(cells) + self.code.level_bits
+        list_bits += self.code.level_bits
         grant = 2 * control.HEADER_BITS / self._downlink[agent]
         return list_bits / self._uplink[agent] + grant + sending <= self._at_start
+
+    def frame_fits(self, rows: float, subset_bits: float, blocks: int, runs: float) -> bool:
+        """Whether a whole frame is expected to meet the deadline, if each helper lists `rows`.
+
+        Unlike a helper that sizes its list, this counts whole symbols and whole blocks: a short
+        frame that is one symbol late loses all of its data.
+        """
+        senders, code = self.senders, self.code
+        up, down = (rate[senders].min() for rate in (self._uplink, self._downlink))
+        once, each = self.carrier.list_code.typical_bits
+        symbols = math.ceil((once + each * rows) / up) + blocks * self.block_symbols
+        symbols += math.ceil((2 * control.HEADER_BITS + subset_bits) / down)
+        pairing = self.block_voxels * self.setup.grant_bits_per_voxel(len(senders))[1]
+        messages = pairing / down, self._load_bits / up, code.level_bits / down
+        intervals = math.ceil(
+            (symbols + runs * sum(messages)) / self.carrier.channel.coherence_symbols
+        )
+        symbols += intervals * sum(math.ceil(max(runs / intervals, 1) * time) for time in messages)
+        return symbols + self._slack / 2 <= self._after_pilots
 
     def voxels_in_time(self, senders: list[int]) -> float:
         """How many voxels these senders could still be granted and send."""
@@ -185,7 +209,7 @@ class Timing:
     def _grant_code(self) -> control.GrantCode:
         return control.GrantCode() if self.carrier.control_on_air else control.ExactGrantCode()
 
-    def _runs_per_block(self, blocks: float) -> float:
+    def runs_per_block(self, blocks: float) -> float:
         """The expected share of so many blocks that need a pairing of their own."""
         return 1
 
@@ -202,6 +226,6 @@ class Timing:
     def _mean_block_time(self, blocks: float, senders: int, links: list[int]) -> float:
         """The time of one of so many blocks with its control, on the worst of `links`."""
         subsets = self.block_voxels * self.setup.grant_bits_per_voxel(senders)[0]
-        runs = self._runs_per_block(blocks) * self.run_control(senders, links)
+        runs = self.runs_per_block(blocks) * self.run_control(senders, links)
         granting = subsets / self._downlink[links].min() + runs
         return self.block_symbols + granting + self.beam_repeats(links)

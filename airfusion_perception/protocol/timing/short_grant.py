@@ -33,5 +33,5 @@ class ShortGrantTiming(Timing):
     def _grant_code(self) -> GrantCode:
         return ShortGrantCode()
 
-    def _runs_per_block(self, blocks: float) -> float:
+    def runs_per_block(self, blocks: float) -> float:
         return _RUNS / math.sqrt(max(blocks, _RUNS**2))

@@ -23,13 +23,13 @@ _MOST_BEAMS = 6  # pilots through combiners that fit beside a grant
 class SlotTiming(Timing):
     """After the lists come rounds: the ego's grant and pilots, then the senders' data."""
 
-    def has_time_for(self, agent: int, cells: NDArray) -> bool:
-        if len(cells) > self._max_cells:
+    def has_time_for(self, agent: int, rows: float, list_bits: float) -> bool:
+        if rows > self._max_cells:
             return False
         senders = len(self.senders)
-        bits = self.carrier.list_code.bits(cells) + self.code.level_bits
+        bits = list_bits + self.code.level_bits
         feedback = math.ceil(min(bits / self._uplink[agent] / SLOT_SYMBOLS, 1e9))
-        voxels = len(cells) * max(senders / SENDERS_PER_VOXEL, 1)
+        voxels = rows * max(senders / SENDERS_PER_VOXEL, 1)
         return feedback + self._slots_for(voxels, senders, [agent]) <= self._slots_left()
 
     def voxels_in_time(self, senders: list[int]) -> float:

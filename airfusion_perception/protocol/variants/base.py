@@ -25,13 +25,17 @@ class Protocol(ABC):
     def __init__(self, scheme: AirCompDesign, agents: Agents, timing: Timing) -> None:
         self.scheme, self.agents, self.timing = scheme, agents, timing
 
+    @abstractmethod
+    def expects_to_deliver(self, rows: float) -> bool:
+        """Whether every helper can expect to get so many rows through before the deadline."""
+
     def start(self) -> bool:
         """Send whatever has to precede the lists. False if that misses the deadline."""
         return True
 
     @abstractmethod
-    def has_time_for(self, agent: int, cells: NDArray) -> bool:
-        """Whether a helper should list these ascending cells, if all others list as many."""
+    def has_time_for(self, agent: int, rows: float, list_bits: float) -> bool:
+        """Whether a helper should send a list of this size, if all others list as many rows."""
 
     def collect_lists(self, selected: Voxels) -> Voxels:
         """Send the lists, and return the rows that the ego has heard of and admits."""

@@ -5,10 +5,10 @@ voxels they share costs about one bit for every voxel. On a weak link that takes
 saves, so the ego adds the shared voxels itself.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.protocol.blocks import Blocks
@@ -21,12 +21,18 @@ class Orthogonal(Protocol):
 
     name = "orthogonal"
 
-    def has_time_for(self, agent: int, cells: NDArray) -> bool:
+    def expects_to_deliver(self, rows: float) -> bool:
+        blocks = math.ceil(rows * len(self.timing.senders) / self.timing.block_voxels)
+        return self.timing.frame_fits(rows, 0, blocks, runs=1)
+
+    def has_time_for(self, agent: int, rows: float, list_bits: float) -> bool:
         timing, senders = self.timing, len(self.timing.senders)
-        blocks = max(len(cells) * senders / timing.block_voxels, 1)
+        blocks = max(rows * senders / timing.block_voxels, 1)
         symbols = blocks * (timing.block_symbols + timing.beam_repeats([agent]))
         runs = 1 + symbols / timing.carrier.channel.coherence_symbols  # one in each interval
-        return timing.fits(agent, cells, symbols + runs * timing.run_control(senders, [agent]))
+        return timing.fits(
+            agent, rows, list_bits, symbols + runs * timing.run_control(senders, [agent])
+        )
 
     def layout(self, listed: Voxels) -> Layout:
         order, timing = np.argsort(listed.cell, kind="stable"), self.timing

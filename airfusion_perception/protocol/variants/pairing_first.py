@@ -6,6 +6,7 @@ Nothing is added in the air, so no common SNR has to be agreed. Each helper ends
 its load, from which the ego knows the scale of its symbols.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +26,7 @@ _MARGIN = 0.95  # the share of its estimated rate that a helper counts on
 
 
 class PairingFirst(Protocol):
-    """The whole frame lies in one coherence interval, whose pilots have been sent."""
+    """It uses one coherence interval only, since the pairing holds no longer."""
 
     name = "pairing_first"
 
@@ -39,8 +40,19 @@ class PairingFirst(Protocol):
         """The sender of each place in a block."""
         return np.repeat(self.timing.senders, self._places)
 
+    def expected_rows(self) -> float:
+        """How many rows each helper can expect to get through."""
+        timing, senders = self.timing, self.timing.senders
+        symbols = timing.shannon.symbols_in_interval(senders, timing.pilot_repeats(senders))
+        rate = timing.carrier.expected_downlink("grant", senders)[senders].min()
+        return self._split_time(max(symbols - math.ceil(self._pairing_bits() / rate), 0))[2]
+
+    def expects_to_deliver(self, rows: float) -> bool:
+        return rows <= self.expected_rows()
+
     def start(self) -> bool:
         carrier, senders = self.timing.shannon, self.timing.senders
+        carrier.send_pilots(senders, self.timing.pilot_repeats(senders))
         sparsity = self._owner == np.arange(carrier.agents)[:, None]
         pairing = self.scheme.pair(sparsity[None], costs_ahead(carrier, 1))
         subcarriers = np.sort(pairing.subcarrier.reshape(-1, self._places)).reshape(1, -1)
@@ -48,13 +60,14 @@ class PairingFirst(Protocol):
         if not carrier.broadcast("grant", self._pairing_bits(), senders):
             return False
         self._rates = carrier.assign(self._owner, subcarriers[0])
-        self._blocks, self._list_symbols = self._split_time(carrier.timeline.left("feedback"))
+        left = min(carrier.timeline.left("feedback"), carrier.timeline.left_in_interval())
+        self._blocks, self._list_symbols, _ = self._split_time(left)
         return True
 
-    def has_time_for(self, agent: int, cells: NDArray) -> bool:
-        if len(cells) > self._blocks * self._places:
+    def has_time_for(self, agent: int, rows: float, list_bits: float) -> bool:
+        if rows > self._blocks * self._places:
             return False
-        bits = self.timing.carrier.list_code.bits(cells) + self.timing.code.level_bits
+        bits = list_bits + self.timing.code.level_bits
         return bits <= _MARGIN * self._rates[agent] * self._list_symbols
 
     def collect_lists(self, selected: Voxels) -> Voxels:
@@ -88,12 +101,13 @@ class PairingFirst(Protocol):
         subcarriers = self.timing.carrier.channel.subcarriers
         return control.pairing_bits(counts, subcarriers, True, self.scheme.in_order)[0]
 
-    def _split_time(self, left: float) -> tuple[int, float]:
-        """The blocks and the lists' symbols that bring the most voxels, by the mean gains."""
+    def _split_time(self, left: float) -> tuple[int, float, float]:
+        """The blocks and the lists' symbols that bring each helper the most rows, and those rows."""
         timing, senders = self.timing, self.timing.senders
         rate = _CHOICE_GAIN * timing.carrier.expected_uplink("feedback", senders)[senders].mean()
         blocks = np.arange(1, max(left // timing.block_symbols, 1) + 1)
         list_symbols = (left - blocks * timing.block_symbols).clip(0)
         once, each = timing.carrier.list_code.typical_bits
-        best = np.minimum(blocks * self._places, (rate * list_symbols - once) / each).argmax()
-        return int(blocks[best]), list_symbols[best]
+        rows = np.minimum(blocks * self._places, (rate * list_symbols - once) / each)
+        best = rows.argmax()
+        return int(blocks[best]), list_symbols[best], rows[best]

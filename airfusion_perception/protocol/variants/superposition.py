@@ -1,10 +1,12 @@
 """The paper's protocol: all senders of a voxel share a subcarrier, and the air adds them up."""
 
+import math
+
 import numpy as np
-from numpy.typing import NDArray
 
 from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.protocol.schedule import Layout, Schedule
+from airfusion_perception.protocol.timing.base import SENDERS_PER_VOXEL
 from airfusion_perception.protocol.variants.base import Protocol
 
 
@@ -13,8 +15,15 @@ class Superposition(Protocol):
 
     name = "superposition"
 
-    def has_time_for(self, agent: int, cells: NDArray) -> bool:
-        return self.timing.has_time_for(agent, cells)
+    def expects_to_deliver(self, rows: float) -> bool:
+        timing, senders = self.timing, len(self.timing.senders)
+        voxels = rows * max(senders / SENDERS_PER_VOXEL, 1)
+        blocks = math.ceil(voxels / timing.block_voxels)
+        subset_bits = voxels * timing.setup.grant_bits_per_voxel(senders)[0]
+        return timing.frame_fits(rows, subset_bits, blocks, blocks * timing.runs_per_block(blocks))
+
+    def has_time_for(self, agent: int, rows: float, list_bits: float) -> bool:
+        return self.timing.has_time_for(agent, rows, list_bits)
 
     def layout(self, listed: Voxels) -> Layout:
         cell, sparsity = self.scheme.transmitters(listed, self.agents)

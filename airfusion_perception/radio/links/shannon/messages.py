@@ -52,7 +52,15 @@ class ShannonMessages(Carrier):
             return left
         pilots = int(pilot_symbols(len(senders), self._pilot_repeats(senders, repeats)))
         begun = self.timeline.left_in_interval() if self.timeline.used else 0
-        return max(left - pilots * math.ceil(max(left - begun, 0) / (coherence + pilots)), 0)
+        intervals, rest = divmod(max(left - begun, 0), coherence + pilots)
+        return left - pilots * intervals - min(rest, pilots)
+
+    def symbols_in_interval(self, senders: Sequence[int], repeats: int) -> float:
+        """The time that the present interval and the deadline leave once its pilots are sent."""
+        left = self.timeline.left("pilots") - self._pilots.missing(
+            senders, self._pilot_repeats(senders, repeats)
+        )
+        return max(min(left, self.timeline.left_in_interval()), 0)
 
     def assign(self, agent: NDArray, subcarrier: NDArray) -> NDArray:
         """Give these agents [N] these subcarriers [N] for the rest of the interval.

@@ -55,11 +55,7 @@ class Pilots:
         timeline = self._timeline
         self._drawn.extend(timeline.interval + 1)
         at_ego, at_helpers = self.heard(timeline.interval)
-        lacking = [k for k in senders if at_ego[k] < repeats]
-        down, up = max(repeats - at_helpers, 0.0), 0.0
-        if lacking:
-            fewest = min(at_ego[k] for k in lacking)
-            up = float(uplink_pilot_symbols(len(lacking), repeats - fewest))
+        down, up, lacking = self._top_up(senders, repeats)
         if not down + up:
             return True
         if down + up >= timeline.left("pilots"):
@@ -71,6 +67,11 @@ class Pilots:
         bits = np.zeros(len(sent))
         timeline.spend(Transmission("pilots", timeline.interval, down + up, bits, energy))
         return True
+
+    def missing(self, senders: Sequence[int], repeats: int) -> float:
+        """The symbols that `send` would take now."""
+        down, up, _ = self._top_up(senders, repeats)
+        return down + up
 
     def accuracy(self, repeats: float | NDArray) -> NDArray:
         """The share of each channel's power that an estimate from so many pilots explains."""
@@ -99,3 +100,12 @@ class Pilots:
         accuracy = self.accuracy_in(interval)[..., end, None, :, None]
         deviation = np.sqrt(accuracy * (1 - accuracy) * drawn.path_gain[:, None])
         return accuracy * drawn.sounded[interval] + deviation * drawn.pilot_noise[interval, end]
+
+    def _top_up(self, senders: Sequence[int], repeats: int) -> tuple[float, float, list[int]]:
+        """The symbols that the ego and the helpers still have to send, and which helpers."""
+        at_ego, at_helpers = self.heard(self._timeline.interval)
+        lacking, up = [k for k in senders if at_ego[k] < repeats], 0.0
+        if lacking:
+            fewest = min(at_ego[k] for k in lacking)
+            up = float(uplink_pilot_symbols(len(lacking), repeats - fewest))
+        return max(repeats - at_helpers, 0.0), up, lacking
