@@ -42,6 +42,10 @@ class Perception:
         voxels_sent: How many voxels crossed the link.
         snr_db: [B], the SNR that the ego planned for each block. Empty unless the air adds up.
         left_out: The ids of the helpers that had something to send, of which nothing arrived.
+        protocol: "superposition", "orthogonal" or "pairing_first" for the built-in over-the-air
+            schemes, and otherwise None.
+        superposed_share: Of the voxels received, the share that two or more senders added up in
+            the air. None for a digital scheme.
 
     Examples:
         >>> import airfusion_perception as af
@@ -56,6 +60,8 @@ class Perception:
     voxels_sent: int
     snr_db: NDArray
     left_out: list[str]
+    protocol: str | None
+    superposed_share: float | None
     # The pictures take the frame through the model again, so that a result holds no clouds.
     _snapshot: Callable[[], dict[str, NDArray]] = field(repr=False)
 
@@ -132,6 +138,8 @@ def perceive(model: Model, frame: Frame, **settings: Any) -> Perception:
         len(report.cells_sent),
         snr_db,
         [result.frame.agents[k].id for k in report.left_out],
+        report.protocol,
+        report.superposed_share,
         partial(_snapshot, evaluator, key, point),
     )
 

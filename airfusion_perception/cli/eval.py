@@ -14,7 +14,7 @@ def run(call: Invocation) -> None:
     channel = type(settings.channel).__name__.lower()
     print(f"\n{settings.checkpoint}, {settings.scheme}, {channel}, {settings.power_dbm:g} dBm")
     tables.print_aps(settings.dataset.root, metrics)
-    link = ["snr_db", "snr_measured_db", "aircomp_mse", "voxels_sent"]
+    link = ["snr_db", "snr_measured_db", "aircomp_mse", "voxels_sent", "superposed_share"]
     link += ["airtime_ms", "control_ms", "total_ms", "energy_mj"]
     link += ["helpers_left_out"] if metrics["helpers_left_out"] else []
     tables.print_rows([metrics], [*link, "unproven_share"])

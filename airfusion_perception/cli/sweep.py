@@ -25,6 +25,7 @@ _COLUMNS = (
     "ap_0.7_std",
     "snr_db",
     "snr_measured_db",
+    "superposed_share",
     "airtime_ms",
     "control_ms",
     "total_ms",

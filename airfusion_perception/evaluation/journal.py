@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from airfusion_perception.common.files import check_format
+from airfusion_perception.compat.journal import current_entry
 from airfusion_perception.data.index import FrameKey
 
-FORMAT = 2
+FORMAT = 3
 Entry = dict[str, Any]
 
 
@@ -57,17 +58,7 @@ class Journal:
     def read(path: Path, offset: int) -> Entry:
         with path.open("rb") as stream:
             stream.seek(offset)
-            return _migrated(_next_entry(stream) or {})
-
-
-def _migrated(entry: Entry) -> Entry:
-    """Format 1 had no ledger. Its total time is a sum, and its bits and energy are unknown."""
-    if entry.get("format") == 1:
-        for record in entry["records"]:
-            record |= dict.fromkeys(("control_bits", "energy_mj", "measured_snr"))
-        for record in filter(None, [*entry["records"], entry.get("detections")]):
-            record["total_ms"] = record["airtime_ms"] + record["control_ms"]
-    return entry
+            return current_entry(_next_entry(stream) or {})
 
 
 def _next_entry(stream: BinaryIO) -> Entry | None:

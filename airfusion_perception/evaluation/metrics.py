@@ -35,6 +35,7 @@ def make_record(result: FrameResult) -> dict[str, Any]:
         "control_bits": report.ledger.control_bits,
         "energy_mj": report.ledger.energy_mj,
         "helpers_left_out": len(report.left_out),
+        "superposed": list(report.superposed or ()),  # empty for a digital scheme
         "searched": len(report.proven),
         "unproven": int((report.proven == 0).sum()),
         "solver_ms": report.solver_ms,
@@ -53,7 +54,8 @@ class Tally:
         self.matches = Matches()
         self._sums = dict.fromkeys(_SUMMED, 0)
         self._longest = {"airtime_ms": 0.0, "total_ms": 0.0}
-        self._unknown: set[str] = set()  # what a record of format 1 does not have
+        self._unknown: set[str] = set()  # what a record of an earlier format does not have
+        self._superposed: NDArray | None = None  # voxels: added up in the air, and received
         self._blocks: dict[str, Counter[int]] = {
             name: Counter() for name in ("snr", "measured_snr", "error")
         }
@@ -67,6 +69,8 @@ class Tally:
             self._longest[name] = max(longest, record[name])
         for name in _SUMMED:
             self._sums[name] += record[name] or 0
+        if counts := record["superposed"]:
+            self._superposed = np.add(counts, 0 if self._superposed is None else self._superposed)
         for name, bins in self._blocks.items():
             bins.update(np.frombuffer(base64.b64decode(record[name] or ""), "<i2").tolist())
 
@@ -85,10 +89,16 @@ class Tally:
             "aircomp_mse_mean": _mean(10 ** (error_db[0] / _STEPS_PER_DB / 10), error_db[1]),
             "aircomp_mse_mean_db": _mean(error_db[0] / _STEPS_PER_DB, error_db[1]),
             **{name: None if name in self._unknown else sums[name] / frames for name in _AVERAGED},
+            "superposed_share": self._superposed_share(),
             "airtime_max_ms": self._longest["airtime_ms"],
             "total_max_ms": self._longest["total_ms"],
             "unproven_share": sums["unproven"] / sums["searched"] if sums["searched"] else None,
         }
+
+    def _superposed_share(self) -> float | None:
+        if self._superposed is None or "superposed" in self._unknown:
+            return None
+        return float(self._superposed[0] / max(self._superposed[1], 1))
 
 
 def _binned(ratios: NDArray) -> NDArray:

@@ -30,7 +30,8 @@ def perceive(model: Detector, agents: Agents, radio: Radio, medium: Medium) -> P
     exchange = radio.protocol.exchange(agents, medium)
     detections = detect(model, exchange.received, agents.views.pillars if agents.views else None)
     block_voxels = max(radio.channel.subcarriers - radio.link.spare_subcarriers, 1)
-    report = LinkReport.of(exchange, medium.ledger, exchange.block_errors(block_voxels))
+    over_the_air = radio.protocol.family == "over the air"
+    report = LinkReport.of(exchange, medium, over_the_air, exchange.block_errors(block_voxels))
     return Perception(detections, report, exchange.grant)
 
 

@@ -110,6 +110,7 @@ def _detections_line(result: FrameResult) -> dict[str, Any]:
         "scores": found.scores.tolist(),
         "agents": agents,
         "left_out": [agents[k] for k in report.left_out],
+        "protocol": report.protocol,
         "voxels_sent": len(report.cells_sent),
         "airtime_ms": report.airtime_ms,
         "control_ms": report.control_ms,

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from airfusion_perception.features.received import Received, ReceivedFeatures
 from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.radio.ledger import Ledger
+from airfusion_perception.radio.medium import Medium, carrier_of
 
 
 def _empty() -> NDArray:
@@ -90,12 +91,17 @@ class LinkReport:
     error: NDArray  # [B], the mean square error of a fused feature
     proven: NDArray  # bool [B], where the solver searched for a proof
     solver_ms: float
+    protocol: str | None
+    # The voxels that were added up in the air, and all that were received. None if digital
+    superposed: tuple[float, int] | None
 
     @classmethod
-    def of(cls, exchange: Exchange, ledger: Ledger, error: NDArray | None = None) -> "LinkReport":
+    def of(
+        cls, exchange: Exchange, medium: Medium, over_the_air: bool, error: NDArray | None = None
+    ) -> "LinkReport":
         grant = exchange.grant
         return cls(
-            ledger,
+            medium.ledger,
             exchange.cells_sent,
             exchange.left_out,
             grant.snr if grant else _empty(),
@@ -103,7 +109,14 @@ class LinkReport:
             _empty() if error is None else error,
             grant.proven if grant else _empty(),
             grant.solver_ms if grant else 0.0,
+            exchange.protocol,
+            _superposed(exchange, medium, over_the_air),
         )
+
+    @property
+    def superposed_share(self) -> float | None:
+        """Of the voxels received, the share that two or more senders added up in the air."""
+        return self.superposed and self.superposed[0] / max(self.superposed[1], 1)
 
     @property
     def airtime_ms(self) -> float:
@@ -112,3 +125,14 @@ class LinkReport:
     @property
     def control_ms(self) -> float:
         return self.ledger.control_ms
+
+
+def _superposed(exchange: Exchange, medium: Medium, over_the_air: bool) -> tuple[float, int] | None:
+    """The medium does not know the voxels of a user's scheme, so it counts resource elements."""
+    carrier, got = carrier_of(medium), exchange.received
+    received = len(got.cell if isinstance(got, ReceivedFeatures) else exchange.cells_sent)
+    if exchange.grant:
+        return int(np.sum(exchange.grant.sparsity.sum(axis=0) > 1)), received
+    if carrier.elements_used:
+        return received * carrier.elements_superposed / carrier.elements_used, received
+    return (0, received) if over_the_air else None

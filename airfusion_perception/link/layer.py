@@ -157,7 +157,9 @@ class AirFusion(nn.Module):
                     1, voxels.on_device(pooled.cell), pooled.values.T
                 )
             )
-            self.reports.append(LinkReport.of(exchange, medium.ledger))
+            self.reports.append(
+                LinkReport.of(exchange, medium, self.radio.protocol.family == "over the air")
+            )
         return torch.stack(fused).unflatten(2, (rows, columns)).to(features.dtype)
 
     def _check(self, features: torch.Tensor, sizes: Any, positions: torch.Tensor | None) -> None:

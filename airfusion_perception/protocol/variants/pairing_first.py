@@ -102,7 +102,7 @@ class PairingFirst(Protocol):
         return control.pairing_bits(counts, subcarriers, True, self.scheme.in_order)[0]
 
     def _split_time(self, left: float) -> tuple[int, float, float]:
-        """The blocks and the lists' symbols that bring each helper the most rows, and those rows."""
+        """The blocks and list symbols that bring each helper the most rows, and those rows."""
         timing, senders = self.timing, self.timing.senders
         rate = _CHOICE_GAIN * timing.carrier.expected_uplink("feedback", senders)[senders].mean()
         blocks = np.arange(1, max(left // timing.block_symbols, 1) + 1)
