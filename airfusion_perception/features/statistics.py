@@ -1,8 +1,8 @@
 """The long-term statistics of a model's features, which all agents share."""
 
 import copy
+from typing import Any
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import nn
@@ -10,10 +10,8 @@ from torch import nn
 from airfusion_perception.features.pooling import TRANSFORMS, transformed
 
 USUAL_BITS = 4  # of a digital feature, where there is time for them
-_MAX_BITS = 16
+MAX_BITS = 16
 _SAMPLE = 200_000
-_LEVEL_STEP_DB = 0.25
-_USUAL_SPREAD = 2.0  # of a frame's level over the long-term sigma
 _CLIPPED_SHARES = (0.0, 1e-4, 1e-3, 0.003, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2)
 
 
@@ -31,13 +29,14 @@ class FeatureStatistics(nn.Module):
         self.register_buffer(
             "moments", torch.tensor([[0.0, 1.0]] * len(TRANSFORMS), dtype=torch.float64)
         )
-        self.register_buffer("ranges", torch.tensor([[-3.0, 3.0]] * _MAX_BITS))
+        self.register_buffer("ranges", torch.tensor([[-3.0, 3.0]] * MAX_BITS))
 
     def on_host(self) -> "FeatureStatistics":
         """These statistics on the CPU: a copy, unless they are there."""
         return self if self.moments.is_cpu else copy.deepcopy(self).cpu()
 
-    def mu_sigma(self, transform: str) -> tuple[torch.Tensor, torch.Tensor]:
+    def mu_sigma(self, transform: str = "linear") -> tuple[torch.Tensor, torch.Tensor]:
+        """The mean and the standard deviation of a feature, as scalars."""
         mu, sigma = self.moments[TRANSFORMS.index(transform)].clone()
         return mu, sigma
 
@@ -64,34 +63,14 @@ class FeatureStatistics(nn.Module):
         # The digital baseline gets the clipping that suits it best.
         shares = sample.new_tensor(_CLIPPED_SHARES)
         lows, highs = sample.quantile(shares)[:, None], sample.quantile(1 - shares)[:, None]
-        for bits in range(1, _MAX_BITS + 1):
+        for bits in range(1, MAX_BITS + 1):
             best = (_quantised(sample, lows, highs, bits) - sample).square().mean(dim=1).argmin()
             self.ranges[bits - 1] = torch.cat([lows[best], highs[best]])
 
 
-class GuardedStatistics(FeatureStatistics):
-    """For features of which nothing is known: no sender's symbols get a mean power above 1.
-
-    mu is 0, and sigma is the loudest sender's level in the frame, which the senders could agree
-    on in a few bits. After `calibrate` the long-term values hold, as in the paper, unless a
-    frame is more than 6 dB louder than they allow for.
-    """
-
-    def normalisation(
-        self, transform: str, shares: torch.Tensor, agent: NDArray
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        mu, sigma = self.mu_sigma(transform)
-        powers = (shares.detach().double() - mu).square().mean(dim=1).cpu().numpy()
-        loudest = (np.bincount(agent, powers) / np.bincount(agent).clip(1)).max(initial=0)
-        if not 0 < loudest < np.inf:
-            return mu, sigma
-        # In steps, as a level that is sent would be. So the noise does not follow small changes
-        # of the features, and the gradient stays exact.
-        level = 10 ** (np.ceil(10 * np.log10(loudest) / _LEVEL_STEP_DB) * _LEVEL_STEP_DB / 20)
-        calibrated = bool(mu != 0 or sigma != 1)
-        if calibrated and level <= _USUAL_SPREAD * sigma:
-            return mu, sigma
-        return mu, sigma.new_tensor(level)
+def normal_step(bits: Any) -> Any:
+    """Close to the step with which a uniform quantiser has the least error on N(0, 1)."""
+    return 2 * (4 + bits) / 3 / 2**bits
 
 
 def _quantised(

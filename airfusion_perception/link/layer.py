@@ -2,27 +2,36 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import nn
 
 from airfusion_perception.common.errors import InputError, nearest
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.features.pooling import NON_NEGATIVE
 from airfusion_perception.features.received import ReceivedFeatures
-from airfusion_perception.features.statistics import GuardedStatistics
+from airfusion_perception.features.statistics import FeatureStatistics
 from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.exchange import LinkReport
+from airfusion_perception.link.inputs import (
+    checked_features,
+    checked_positions,
+    checked_record_len,
+    checked_scores,
+)
+from airfusion_perception.link.scale import agree_on_scale
 from airfusion_perception.link.settings import PAPER_LINK, LinkSettings, Radio
 from airfusion_perception.radio.channels.base import Channel, Site
 from airfusion_perception.radio.channels.flat import Awgn, Rayleigh, Rician
 from airfusion_perception.radio.channels.sidelink import Sidelink
 from airfusion_perception.radio.channels.tdl import Tdl
 from airfusion_perception.radio.channels.v2v import V2v
+from airfusion_perception.radio.medium import Medium
 from airfusion_perception.schemes import find_scheme
 
 _CHANNELS: dict[str, Channel] = {
@@ -40,8 +49,11 @@ class AirFusion(nn.Module):
     """Fuses the agents' feature maps over the air.
 
     A cell whose features are all zero is empty and is not sent. The layer is differentiable in
-    the features of the other cells, with the schedule and the power taken as given. It keeps
-    the power budget whatever the size of the features, with or without `calibrate`.
+    the features of the other cells, with the schedule and the power taken as given.
+
+    Without `calibrate`, the agents agree on the features' scale in each frame, which costs two
+    short messages. With `link="paper"` senders take every symbol to have unit power, as the paper
+    does, so they can exceed their budget. `power_control="variance"` keeps it in every block.
 
     Args:
         power_dbm: each agent's budget per OFDM symbol.
@@ -51,11 +63,11 @@ class AirFusion(nn.Module):
         link: `paper`, the ideal link, or `fast`, on which control and pilots cross the channel.
         seed: makes every call draw the same channels and noise. With None they follow
             `torch.manual_seed`.
-        **link_settings: changes to the link, such as `iq=True`.
+        **link_settings: changes to the link, such as `iq=True` or `power_rule="mmse"`.
 
     Attributes:
         reports: for each frame of the last call, its `ledger`, `airtime_ms`, `control_ms`,
-            and each block's planned `snr` and `measured_snr`.
+            `protocol` and `superposed_share`, and each block's planned `snr` and `measured_snr`.
 
     Examples:
         >>> import airfusion_perception as af
@@ -99,89 +111,89 @@ class AirFusion(nn.Module):
             if self.radio.ignores(f"link.{name}", scored=True):
                 warnings.warn(f"{name} has no effect with scheme={scheme}.", stacklevel=2)
         self.seed = seed
-        self.statistics = GuardedStatistics()
+        self.statistics = FeatureStatistics()
         self.reports: list[LinkReport] = []
 
     def calibrate(self, features: torch.Tensor) -> None:
         """Measure mu, sigma and the digital schemes' range once, on typical maps [N, C, H, W].
 
-        They go into the state dict. No power is then spent on the features' mean.
-        """
-        rows = features.movedim(1, -1).flatten(0, -2)
-        self.statistics.calibrate(rows[rows.ne(0).any(dim=1)])
+        They go into the state dict. The agents then need not agree on a scale in each frame, and
+        spend no power on the features' mean.
 
+        Raises:
+            ValueError: If the maps have another shape, are not finite, or are all empty.
+        """
+        checked_features(features)
+        if not features.isfinite().all():
+            raise InputError("calibrate needs finite features, and got NaN or infinity.")
+        rows = features.movedim(1, -1).flatten(0, -2)
+        rows = rows[rows.ne(0).any(dim=1)]
+        if rows.numel() < 2:
+            raise InputError("calibrate needs features that are not zero. These maps are empty.")
+        self.statistics.calibrate(rows)
+
+    @torch.compiler.disable  # the protocol runs in NumPy, and its shapes depend on the data
     def forward(
         self,
         features: torch.Tensor,
         record_len: torch.Tensor | Sequence[int],
-        positions: torch.Tensor | None = None,
+        positions: torch.Tensor | ArrayLike | None = None,
         scores: torch.Tensor | None = None,
     ) -> torch.Tensor:
-        """[sum(record_len), C, H, W], each frame's ego first -> [len(record_len), C, H, W].
+        """Fuse each frame's maps.
 
-        `positions` [sum(record_len), 3] are the antennas in metres. `v2v` and `sidelink` need them.
+        Args:
+            features: [N, C, H, W], the maps of all agents of all frames, each frame's ego first.
+            record_len: The number of agents in each frame. They add up to N.
+            positions: [N, 3], the antennas in metres. `v2v` and `sidelink` need them.
+            scores: [N, H, W], from 0 to 1: how likely each cell holds an object. With them a helper
+                sends only the cells that reach `threshold`, and the best first if
+                `airtime_budget_ms` or `deadline_ms` leaves no time for all.
 
-        `scores` [sum(record_len), H, W] say from 0 to 1 how likely each cell holds an object.
-        With them a helper sends only the cells that reach `threshold`, and the best first if
-        `airtime_budget_ms` or `deadline_ms` leaves no time for all.
+        Returns:
+            [len(record_len), C, H, W], one fused map for each frame.
+
+        Raises:
+            ValueError: If an argument has the wrong type or shape, or a value out of range.
         """
-        sizes = torch.as_tensor(record_len).tolist()
-        self._check(features, sizes, positions)
-        score_maps = None if scores is None else _checked_scores(scores, features)
-        if scores is None and self.radio.set_budget_ms is not None:
-            raise InputError("airtime_budget_ms needs `scores` [N, H, W] to choose the cells by.")
-        antennas = (
-            np.zeros((len(features), 3))
-            if positions is None
-            else positions.detach().cpu().double().numpy()
-        )
+        sizes = checked_record_len(record_len, len(checked_features(features)))
+        antennas = checked_positions(positions, len(features))
+        score_maps = None if scores is None else checked_scores(scores, features)
+        self._check_settings(features, positions is not None, scores is not None)
         seed = seed_of(int(torch.randint(2**62, ())) if self.seed is None else self.seed)
-        precise = features.to(torch.promote_types(features.dtype, torch.float32))
-        _, width, rows, columns = features.shape
+        precise = features.to(torch.promote_types(features.dtype, torch.float32)).flatten(2)
         fused, self.reports = [], []
         ends = np.cumsum([0, *sizes])
         for number, frame in enumerate(map(slice, ends, ends[1:])):
-            maps, places = precise[frame].flatten(2), antennas[frame]
-            occupied = maps.ne(0).any(dim=1).nonzero(as_tuple=True)
-            agent, cell = (index.cpu().numpy() for index in occupied)
-            score = None if score_maps is None else score_maps[frame][agent, cell]
-            voxels = Voxels(len(maps), agent, cell, maps[occupied[0], :, occupied[1]], score, score)
-            helpers = tuple(range(1, len(maps)))
-            agents = Agents(voxels, helpers, rows * columns, "mean", self.statistics)
-            medium = self.radio.medium(Site(places), seed.child(number), scored=score is not None)
-            exchange = self.radio.protocol.exchange(agents, medium)
-            assert isinstance(exchange.received, ReceivedFeatures)
-            pooled = exchange.received.pooled()
-            fused.append(
-                maps.new_zeros(width, rows * columns).index_copy(
-                    1, voxels.on_device(pooled.cell), pooled.values.T
-                )
+            own_scores = None if score_maps is None else score_maps[frame]
+            medium = self.radio.medium(
+                Site(antennas[frame]), seed.child(number), scores is not None
             )
-            self.reports.append(
-                LinkReport.of(exchange, medium, self.radio.protocol.family == "over the air")
-            )
-        return torch.stack(fused).unflatten(2, (rows, columns)).to(features.dtype)
+            fused.append(self._fuse(precise[frame], own_scores, medium))
+        return torch.stack(fused).unflatten(2, features.shape[2:]).to(features.dtype)
 
-    def _check(self, features: torch.Tensor, sizes: Any, positions: torch.Tensor | None) -> None:
-        if features.ndim != 4 or not features.is_floating_point():
-            raise InputError(
-                f"features has to be floats [N, C, H, W], "
-                f"not {features.dtype} {list(features.shape)}."
-            )
-        counts = (
-            isinstance(sizes, list) and sizes and all(isinstance(n, int) and n > 0 for n in sizes)
-        )
-        if not counts or sum(sizes) != len(features):
-            raise InputError(
-                f"record_len={sizes} has to be positive integers "
-                f"that add up to the {len(features)} maps."
-            )
-        if positions is None and isinstance(self.radio.channel, V2v):
+    def _fuse(self, maps: torch.Tensor, scores: NDArray | None, medium: Medium) -> torch.Tensor:
+        """One frame: maps [K, C, cells] and scores [K, cells] -> [C, cells]."""
+        scheme, occupied = self.radio.protocol, maps.ne(0).any(dim=1).nonzero(as_tuple=True)
+        agent, cell = (index.cpu().numpy() for index in occupied)
+        score = None if scores is None else scores[agent, cell]
+        voxels = Voxels(len(maps), agent, cell, maps[occupied[0], :, occupied[1]], score, score)
+        agents = Agents(voxels, tuple(range(1, len(maps))), maps.shape[2], "mean", self.statistics)
+        agents, dropped_out = agree_on_scale(scheme, agents, medium)
+        exchange = scheme.exchange(agents, medium)
+        exchange = replace(exchange, left_out=tuple(sorted(exchange.left_out + dropped_out)))
+        self.reports.append(LinkReport.of(exchange, medium, scheme.family == "over the air"))
+        assert isinstance(exchange.received, ReceivedFeatures)
+        pooled = exchange.received.pooled()
+        empty = maps.new_zeros(maps.shape[1:])
+        return empty.index_copy(1, voxels.on_device(pooled.cell), pooled.values.T)
+
+    def _check_settings(self, features: torch.Tensor, positioned: bool, scored: bool) -> None:
+        """Refuse a call that lacks what the layer's settings need."""
+        if not scored and self.radio.set_budget_ms is not None:
+            raise InputError("airtime_budget_ms needs `scores` [N, H, W] to choose the cells by.")
+        if not positioned and isinstance(self.radio.channel, V2v):
             raise InputError("This channel needs the antennas: pass positions [N, 3].")
-        if positions is not None and positions.shape != (len(features), 3):
-            raise InputError(
-                f"positions has to be [{len(features)}, 3], not {list(positions.shape)}."
-            )
         pooling = self.radio.link.pooling
         exact_max = pooling == "max" and self.radio.protocol.family != "over the air"
         if pooling in NON_NEGATIVE and not exact_max and bool((features < 0).any()):
@@ -192,14 +204,3 @@ class AirFusion(nn.Module):
     def extra_repr(self) -> str:
         radio = self.radio
         return f"power_dbm={radio.power_dbm}, scheme={radio.scheme}, pooling={radio.link.pooling}"
-
-
-def _checked_scores(scores: torch.Tensor, features: torch.Tensor) -> NDArray:
-    """Scores [N, H, W] or [N, 1, H, W] as an array [N, H * W]."""
-    agents, _, rows, columns = features.shape
-    if scores.shape not in ((agents, rows, columns), (agents, 1, rows, columns)):
-        raise InputError(f"scores has to be {[agents, rows, columns]}, not {list(scores.shape)}.")
-    values = scores.detach().double().flatten(1).cpu().numpy()
-    if not ((values >= 0) & (values <= 1)).all():
-        raise InputError("scores have to lie between 0 and 1. Put logits through a sigmoid.")
-    return values

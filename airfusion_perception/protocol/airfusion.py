@@ -122,13 +122,24 @@ class AirComp(AirCompDesign):
         of_rule = setting == "power_rule" or setting in type(self.power_rule).model_fields
         return of_rule or super().reads(setting)
 
+    def transforms(self, agents: Agents, medium: Medium) -> tuple[str, ...]:
+        """The functions of the features that go on the air, each with its own mu and sigma."""
+        pooling = self.exact_pooling(agents)
+        if pooling.name != "max":
+            return (pooling.transform,)
+        block_voxels = medium.channel.subcarriers - self.spare_subcarriers
+        norm = self._norm(medium.mean_snr[self.possible_senders(agents)], block_voxels)
+        return ("linear",) if norm == 1 else ("linear", f"power{norm}")
+
     def _analogue_code(self, schedule: Schedule, agents: Agents, medium: Medium) -> SumCode:
         """The paper's normalisation, or for max pooling that of a p-norm."""
         pooling, blocks = self.exact_pooling(agents), schedule.blocks
         transmitters = blocks.sparsity.sum(axis=0)
         if pooling.name != "max":
             return SumCode(schedule.sent, transmitters, pooling, agents.statistics)
-        # p follows from the mean gains, which all agents know.
-        snr = medium.mean_snr[blocks.senders].min() / schedule.block_voxels
-        norm = self.max_norm or norm_for(snr)
+        norm = self._norm(medium.mean_snr[blocks.senders], schedule.block_voxels)
         return MaximumCode(schedule.sent, transmitters, schedule.voxel, norm, agents.statistics)
+
+    def _norm(self, mean_snr: NDArray, block_voxels: int) -> int:
+        """The p of the p-norm. It follows from the senders' mean SNRs, which all agents know."""
+        return self.max_norm or norm_for(mean_snr.min() / block_voxels)

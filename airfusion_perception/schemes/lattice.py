@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 from pydantic import Field
 
+from airfusion_perception.features.statistics import normal_step
 from airfusion_perception.protocol.signal import Signal
 from airfusion_perception.schemes.sparse import SparseAirComp
 from airfusion_perception.solver import Pairing, solve
@@ -31,9 +32,7 @@ class Lattice(SparseAirComp):
 
     @property
     def step(self) -> float:
-        """Close to the step with the least error for a normal feature of variance 1."""
-        reach = (4 + (self.bits or _USUAL_BITS)) / 3
-        return 2 * reach / self.levels
+        return normal_step(self.bits or _USUAL_BITS)
 
     def pair(self, sparsity: NDArray, cost: NDArray) -> Pairing:
         return solve(sparsity, cost, "refined")

@@ -150,9 +150,92 @@ def test_the_mean_leaves_out_a_helper_that_was_not_heard(scheme):
         ({"pooling": "max"}, -sparse_maps(), [3], "non-negative"),
         ({"pooling": "maen"}, sparse_maps(), [3], "Did you mean 'mean'"),
         ({"power_dbm": float("nan")}, sparse_maps(), [3], "finite"),
+        ({}, sparse_maps().numpy(), [3], "torch.as_tensor"),
+        ({}, sparse_maps(), None, r"record_len=None .* pass \[3\]"),
+        ({}, sparse_maps(), "3", "record_len"),
+        ({}, sparse_maps(), [[1], [1, 1]], "record_len"),
+        ({"power_rule": "mse"}, sparse_maps(), [3], "Did you mean 'mmse'"),
         ({"channel": "v2v"}, sparse_maps(), [3], "positions"),
     ],
 )
 def test_bad_input_is_refused(options, maps, record_len, message):
     with pytest.raises(ValueError, match=message):
         AirFusion(**options)(maps, record_len)
+
+
+def test_positions_may_be_a_list_and_have_to_be_finite():
+    layer, places = AirFusion(channel="v2v", seed=0), [[0, 0, 0], [20, 3, 0], [-35, 0, 0.5]]
+    kinds = places, np.array(places), torch.tensor(places), list(torch.tensor(places))
+    first, *others = (layer(sparse_maps(), np.array([3]), each) for each in kinds)
+    assert all(torch.equal(first, other) for other in others)
+    for wrong in ([*places[:2], [np.nan, 0, 0]], places[:2], [[0, 0], *places[1:]], "near"):
+        with pytest.raises(ValueError, match="positions"):
+            layer(sparse_maps(), [3], wrong)
+
+
+@pytest.mark.parametrize(
+    ("maps", "message"),
+    [
+        (sparse_maps() / sparse_maps(), "NaN"),
+        (0 * sparse_maps(), "empty"),
+        (sparse_maps()[0], "N, C, H, W"),
+        (sparse_maps().numpy(), "torch tensor"),
+    ],
+)
+def test_calibrate_refuses_bad_maps_and_keeps_its_statistics(maps, message):
+    layer = AirFusion()
+    layer.calibrate(sparse_maps())
+    before = {name: tensor.clone() for name, tensor in layer.state_dict().items()}
+    with pytest.raises(ValueError, match=message):
+        layer.calibrate(maps)
+    torch.testing.assert_close(layer.state_dict(), before)
+
+
+@pytest.mark.parametrize("activation", [torch.relu, torch.clone])
+@pytest.mark.parametrize("scheme", ["greedy", "lattice", "digital", "digital_sparse"])
+def test_the_relative_error_does_not_depend_on_the_scale(scheme, activation):
+    noise = torch.randn(3, 16, 12, 12, generator=torch.Generator().manual_seed(0))
+    maps, layer = (
+        activation(noise) * (sparse_maps(shape=(1, 12, 12)) != 0),
+        AirFusion(20, scheme, seed=0),
+    )
+    small, large = (float((layer(s * maps, [3])[0] / s - maps.mean(0)).norm()) for s in (0.01, 100))
+    assert small == pytest.approx(large, rel=0.01) and small < 0.25 * maps.mean(0).norm()
+
+
+@pytest.mark.parametrize("scheme", ["greedy", "digital_sparse"])
+def test_a_scale_that_is_agreed_in_the_frame_is_paid_for(scheme):
+    def control_bits(layer, scale):
+        layer(scale * sparse_maps(), [3])
+        return layer.reports[0].ledger.control_bits
+
+    plain, calibrated = (AirFusion(20, scheme, seed=0) for _ in range(2))
+    calibrated.calibrate(sparse_maps())
+    messages = 2 * 16 + 16  # from two helpers, and from the ego
+    assert control_bits(plain, 1) == control_bits(calibrated, 1) + messages
+    assert control_bits(calibrated, 10) == control_bits(plain, 10)
+
+
+def test_variance_accounting_keeps_the_budget_that_the_papers_can_exceed():
+    def peak_share(**link):
+        layer = AirFusion(0, seed=0, **link)
+        layer(sparse_maps(shape=(64, 20, 20)) ** 4, [3])
+        data = [t for t in layer.reports[0].ledger.transmissions if t.phase == "data"]
+        return max(t.energy.max() / t.symbols for t in data)
+
+    assert peak_share(power_control="variance") <= 1 + 1e-9 < peak_share()
+
+
+def test_a_compiled_model_gives_the_same_output_and_gradient():
+    class Model(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.scale, self.fuse = torch.nn.Parameter(torch.ones(())), AirFusion(0, seed=0)
+
+        def forward(self, maps):
+            return self.fuse(self.scale * maps, [3]).square().sum()
+
+    model = Model()
+    eager, compiled = (m(sparse_maps()) for m in (model, torch.compile(model, backend="aot_eager")))
+    torch.testing.assert_close(eager, compiled)
+    torch.testing.assert_close(*(torch.autograd.grad(y, model.scale) for y in (eager, compiled)))
