@@ -14,9 +14,9 @@ from airfusion_perception.api.model import Model, load_model
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.ranks import Ranks, join_ranks
 from airfusion_perception.common.seeds import seed_of
+from airfusion_perception.data.checks.survey import survey
 from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.index import FrameKey, spread_frames
-from airfusion_perception.data.survey import survey
 from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.model.checkpoint import take_over
 from airfusion_perception.model.detector import Detector

@@ -6,7 +6,7 @@ from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.progress import progress
 from airfusion_perception.data.annotation import remark_sentences
-from airfusion_perception.data.check import check_layout, check_recording, recordings_of
+from airfusion_perception.data.checks.files import check_layout, check_recording, recordings_of
 from airfusion_perception.evaluation.doubts import doubts
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.resources import open_checkpoint, open_dataset

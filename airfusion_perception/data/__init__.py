@@ -1,5 +1,5 @@
 """Data sets: their formats, index, clouds, labels and frames."""
 
-from airfusion_perception.data.cloud import read_cloud
+from airfusion_perception.data.clouds.reading import read_cloud
 
 __all__ = ["read_cloud"]

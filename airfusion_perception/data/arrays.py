@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.annotation import Annotation, finite_numbers, is_rigid
-from airfusion_perception.data.cloud import StoredCloud
-from airfusion_perception.data.clouds import Clouds
+from airfusion_perception.data.clouds.loader import Clouds
+from airfusion_perception.data.clouds.reading import StoredCloud
 from airfusion_perception.data.dataset import Dataset, FrameAndSkipped
 from airfusion_perception.data.formats.opv2v import Opv2v
 from airfusion_perception.data.frames import Frame

@@ -13,7 +13,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from airfusion_perception.common.files import replacing
-from airfusion_perception.data.cloud import StoredCloud, read_stored_cloud
+from airfusion_perception.data.clouds.reading import StoredCloud, read_stored_cloud
 
 K = TypeVar("K")
 T = TypeVar("T")

@@ -13,10 +13,10 @@ from airfusion_perception.common.errors import DamagedFileError, InputError
 from airfusion_perception.common.seeds import Seed
 from airfusion_perception.data.annotation import Annotation, Remark
 from airfusion_perception.data.cache import Recent
-from airfusion_perception.data.clouds import Clouds
+from airfusion_perception.data.clouds.ground import ground_z_m
+from airfusion_perception.data.clouds.loader import Clouds
 from airfusion_perception.data.formats import find_reader
 from airfusion_perception.data.frames import Agent, Frame, Scan
-from airfusion_perception.data.ground import ground_z_m
 from airfusion_perception.data.index import (
     FRAME_PERIOD_MS,
     FrameKey,
@@ -24,7 +24,7 @@ from airfusion_perception.data.index import (
     list_frames,
     spread_frames,
 )
-from airfusion_perception.data.motion import Sighting, moved
+from airfusion_perception.data.labels.motion import Sighting, moved
 from airfusion_perception.data.reader import Reader
 from airfusion_perception.data.settings import SENSOR_HEIGHT_M, DatasetSettings, HelperErrors
 from airfusion_perception.geometry.poses import pose_matrix

@@ -13,8 +13,8 @@ from airfusion_perception.common.errors import DamagedFileError, InputError, nea
 from airfusion_perception.common.files import check_format
 from airfusion_perception.data.annotation import finite_numbers
 from airfusion_perception.data.index import FrameKey, plain_number
-from airfusion_perception.data.raw import as_utf8, read_bytes
-from airfusion_perception.data.safe_json import parse_json
+from airfusion_perception.data.parsing.raw import as_utf8, read_bytes
+from airfusion_perception.data.parsing.safe_json import parse_json
 
 MAX_BYTES = 2**30
 MAX_BOXES = 10_000  # in one frame

@@ -10,9 +10,9 @@ from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.progress import progress
 from airfusion_perception.common.seeds import Seed
 from airfusion_perception.data.annotation import Remark, remark_sentences
+from airfusion_perception.data.checks.survey import survey
 from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.index import FrameKey
-from airfusion_perception.data.survey import survey
 from airfusion_perception.evaluation.detections_file import Line
 from airfusion_perception.evaluation.matches import (
     Matches,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from airfusion_perception.common.errors import InputError
-from airfusion_perception.data.safe_yaml import read_yaml
+from airfusion_perception.data.parsing.safe_yaml import read_yaml
 from airfusion_perception.model.config import ModelConfig
 
 _SINGLE = ("point_pillar", "point_pillar_uncertainty", "point_pillar_disconet_teacher")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.common.errors import InputError
-from airfusion_perception.data.cloud import range_intensity
+from airfusion_perception.data.clouds.reading import range_intensity
 from airfusion_perception.simulation.mesh import Mesh, join
 
 RANGE_M = 120.0

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from airfusion_perception.common.errors import DamagedFileError, InputError
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
-from airfusion_perception.data.plain_yaml import parse_plain
-from airfusion_perception.data.safe_yaml import read_yaml
+from airfusion_perception.data.parsing.plain_yaml import parse_plain
+from airfusion_perception.data.parsing.safe_yaml import read_yaml
 from airfusion_perception.geometry.poses import pose_matrix
 
 POSE = [10, -20, 1.9, 0.00001, 90, 0]

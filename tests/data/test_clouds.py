@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from airfusion_perception.common.errors import DamagedFileError, InputError
 from airfusion_perception.data import read_cloud
-from airfusion_perception.data.cloud import IntensityWarning, read_cloud_with_remark
-from airfusion_perception.data.numbers import parse_table
+from airfusion_perception.data.clouds.reading import IntensityWarning, read_cloud_with_remark
+from airfusion_perception.data.parsing.numbers import parse_table
 
 RED = np.array([0, 1, 100, 127, 128, 200, 255], np.uint32)
 CLOUD = np.column_stack([np.arange(21).reshape(7, 3) * 1.25 - 9, RED / 255]).astype(np.float32)

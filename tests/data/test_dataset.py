@@ -7,9 +7,11 @@ import pytest
 from airfusion_perception.common.errors import DamagedFileError, InputError
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.seeds import seed_of
-from airfusion_perception.data import cache, clouds, read_cloud, safe_yaml
+from airfusion_perception.data import cache, read_cloud
+from airfusion_perception.data.clouds import loader as clouds
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.data.frames import Agent
+from airfusion_perception.data.parsing import safe_yaml
 from airfusion_perception.data.pillars import make_pillars
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.poses import pose_matrix

@@ -12,9 +12,9 @@ import yaml
 
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.seeds import seed_of
+from airfusion_perception.data.checks.survey import survey
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.data.formats.opv2v import Opv2v
-from airfusion_perception.data.survey import survey
 from airfusion_perception.geometry.boxes import box_from_corners, corners, upright_boxes
 from airfusion_perception.geometry.poses import transform_points
 from tests.data import writing

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from airfusion_perception.common.errors import InputError
+from airfusion_perception.data.checks.survey import survey
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
-from airfusion_perception.data.survey import survey
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.poses import transform_points
 from tests.data.writing import (

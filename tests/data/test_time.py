@@ -5,8 +5,8 @@ import pytest
 import yaml
 
 from airfusion_perception.common.seeds import seed_of
+from airfusion_perception.data.checks.helper_errors import idle_errors
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
-from airfusion_perception.data.idle import idle_errors
 from tests.data.writing import frames, save_pcd
 
 

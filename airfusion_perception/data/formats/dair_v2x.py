@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from airfusion_perception.common.errors import DamagedFileError, InputError, nearest
 from airfusion_perception.data.annotation import Annotation, Remark, finite_numbers, is_rigid
-from airfusion_perception.data.classes import is_vehicle, plain_class
 from airfusion_perception.data.index import Recording, Scenario, plain_number
+from airfusion_perception.data.labels.classes import is_vehicle, plain_class
+from airfusion_perception.data.parsing.safe_json import read_json
 from airfusion_perception.data.reader import Reader
-from airfusion_perception.data.safe_json import read_json
 from airfusion_perception.geometry.boxes import box_from_corners
 
 CAR, ROADSIDE = "vehicle", "infrastructure"

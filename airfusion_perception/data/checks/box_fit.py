@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.common.seeds import Seed
+from airfusion_perception.data.clouds.ground import ground_z_m
 from airfusion_perception.data.dataset import Dataset
 from airfusion_perception.data.frames import Agent, Frame
-from airfusion_perception.data.ground import ground_z_m
 from airfusion_perception.data.settings import HelperErrors
 from airfusion_perception.geometry.boxes import box_coordinates, upright_boxes
 from airfusion_perception.geometry.poses import transform_points

@@ -9,10 +9,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from airfusion_perception.common.seeds import Seed
-from airfusion_perception.data.box_fit import misfit_warning
+from airfusion_perception.data.checks.box_fit import misfit_warning
+from airfusion_perception.data.clouds.ground import ground_z_m
 from airfusion_perception.data.dataset import Dataset
 from airfusion_perception.data.frames import Frame
-from airfusion_perception.data.ground import ground_z_m
 from airfusion_perception.data.index import FrameKey, spread_frames
 from airfusion_perception.data.settings import SENSOR_HEIGHT_M, DatasetSettings, HelperErrors
 from airfusion_perception.geometry.boxes import within

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.common.errors import DamagedFileError, InputError
-from airfusion_perception.data import safe_yaml
 from airfusion_perception.data.annotation import Annotation, Remark, finite_numbers, is_rigid
-from airfusion_perception.data.classes import is_vehicle, plain_class
-from airfusion_perception.data.folders import scenario_folders
+from airfusion_perception.data.formats.opv2v.folders import scenario_folders
+from airfusion_perception.data.formats.opv2v.index import index_scenario
 from airfusion_perception.data.index import Recording, Scenario
-from airfusion_perception.data.layout import index_scenario
-from airfusion_perception.data.raw import as_utf8, read_bytes
+from airfusion_perception.data.labels.classes import is_vehicle, plain_class
+from airfusion_perception.data.parsing import safe_yaml
+from airfusion_perception.data.parsing.raw import as_utf8, read_bytes
 from airfusion_perception.data.reader import Reader
 from airfusion_perception.geometry.poses import pose_matrix
 
@@ -167,6 +167,3 @@ def _vehicle_table(path: Path, listed: dict[str, Any]) -> NDArray:
                     hint = "; it may be cut short" if vehicle is vehicles[-1] else ""
                     raise DamagedFileError(path, f"'{field}' of vehicle {name} is {what}{hint}")
     return table.reshape(-1, 4, 3)
-
-
-READER = Opv2v

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.data.digits import (
+from airfusion_perception.data.parsing.digits import (
     MOST_DIGITS,
     WINDOW,
     digits_value,

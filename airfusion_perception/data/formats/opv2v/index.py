@@ -4,7 +4,7 @@ import math
 from decimal import Decimal
 from pathlib import Path
 
-from airfusion_perception.data.folders import (
+from airfusion_perception.data.formats.opv2v.folders import (
     FRAME_FILE,
     agent_names,
     folders_in,

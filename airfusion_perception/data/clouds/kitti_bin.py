@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.common.errors import DamagedFileError, InputError
-from airfusion_perception.data.pcd import MAX_BYTES, MAX_POINTS
-from airfusion_perception.data.raw import read_bytes
+from airfusion_perception.data.clouds.pcd import MAX_BYTES, MAX_POINTS
+from airfusion_perception.data.parsing.raw import read_bytes
 
 _WIDTHS = (4, 3, 5, 6, 7)
 _SAMPLE = 20_000

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.common.errors import DamagedFileError, InputError
-from airfusion_perception.data.numbers import parse_table
-from airfusion_perception.data.raw import as_utf8, read_bytes
+from airfusion_perception.data.parsing.numbers import parse_table
+from airfusion_perception.data.parsing.raw import as_utf8, read_bytes
 
 MAX_POINTS = 5_000_000
 MAX_BYTES = 2**29  # of the file, and of the table that it unpacks to

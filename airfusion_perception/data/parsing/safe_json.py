@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from airfusion_perception.common.errors import DamagedFileError, InputError
-from airfusion_perception.data.raw import as_text, as_utf8, read_bytes
-from airfusion_perception.data.safe_yaml import MAX_BYTES
+from airfusion_perception.data.parsing.raw import as_text, as_utf8, read_bytes
+from airfusion_perception.data.parsing.safe_yaml import MAX_BYTES
 
 
 def read_json(path: Path, limit_bytes: int = MAX_BYTES) -> Any:

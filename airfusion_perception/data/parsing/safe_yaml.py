@@ -14,8 +14,8 @@ import numpy as np
 import yaml
 
 from airfusion_perception.common.errors import DamagedFileError, InputError
-from airfusion_perception.data.plain_yaml import parse_plain
-from airfusion_perception.data.raw import as_text, as_utf8, read_bytes
+from airfusion_perception.data.parsing.plain_yaml import parse_plain
+from airfusion_perception.data.parsing.raw import as_text, as_utf8, read_bytes
 
 MAX_BYTES = 4 * 2**20
 MAX_DEPTH = 32

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.common.errors import DamagedFileError
-from airfusion_perception.data import columns
-from airfusion_perception.data.flat_cloud import read_flat_cloud
-from airfusion_perception.data.pcd import read_pcd
+from airfusion_perception.data.clouds import columns
+from airfusion_perception.data.clouds.kitti_bin import read_flat_cloud
+from airfusion_perception.data.clouds.pcd import read_pcd
 
 # In the order of preference, and before the colour, in which OPV2V keeps it
 _INTENSITY_NAMES = tuple(

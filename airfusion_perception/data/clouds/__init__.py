@@ -1,0 +1,1 @@
+"""Point clouds: their file formats, their intensity scale and their ground plane."""

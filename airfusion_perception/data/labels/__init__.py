@@ -1,0 +1,1 @@
+"""Ground-truth labels: which classes count, and how boxes move between frames."""
