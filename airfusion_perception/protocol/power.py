@@ -14,7 +14,7 @@ from airfusion_perception.common.errors import InputError
 from airfusion_perception.protocol.blocks import Blocks
 from airfusion_perception.protocol.csi import DEEP_FADE, aged_costs, expected_csi_error
 from airfusion_perception.protocol.pairing import Assignment
-from airfusion_perception.protocol.power_rules import PowerRule, Uplinks
+from airfusion_perception.protocol.power_rules import PowerRule, Uplinks, checked_result
 from airfusion_perception.protocol.signal import noise_share
 from airfusion_perception.radio.control import GrantCode
 from airfusion_perception.radio.links.carrier import Carrier
@@ -90,7 +90,7 @@ class PowerControl:
         blocks = self.blocks
         at_ego = self._uplinks(self.ego_gain, self._reported_energy(features))
         at_senders = self._sender_uplinks(features)
-        voxel_snr, block_snr = self._agree_on_snr(rule, at_senders, at_ego)
+        voxel_snr, block_snr, at_ego = self._agree_on_snr(rule, at_senders, at_ego)
         entry_snr = voxel_snr[blocks.entry_voxel]
 
         symbols = self.helper_gain.shape[1]
@@ -119,14 +119,16 @@ class PowerControl:
 
     def _agree_on_snr(
         self, rule: PowerRule, at_senders: Uplinks, at_ego: Uplinks
-    ) -> tuple[NDArray, NDArray]:
-        """Gamma for each voxel [V] and each block [B]."""
-        wanted = _snr(rule, at_ego, self._loads(rule, at_senders, at_ego))
+    ) -> tuple[NDArray, NDArray, Uplinks]:
+        """Gamma for each voxel [V] and each block [B], and the links as the ego then knows them."""
+        loads = self._loads(rule, at_senders, at_ego)
+        at_ego = rule.ego_view(at_ego, loads)
+        wanted = _snr(rule, at_ego, loads)
         snr = self.code.round_level(_lowest_of_run(wanted, self.run), up=False)
-        return snr[self.blocks.block], snr
+        return snr[self.blocks.block], snr, at_ego
 
     def _loads(self, rule: PowerRule, at_senders: Uplinks, at_ego: Uplinks) -> NDArray:
-        return self.code.round_level(rule.loads(at_senders), up=True)
+        return self.code.round_level(_loads(rule, at_senders), up=True)
 
     def _groups(self) -> tuple[NDArray, int]:
         """The sets of voxels [V] that a rule sees as one block, and how many there are."""
@@ -185,7 +187,7 @@ class GuessedLoads(PowerControl):
         )
 
     def _loads(self, rule: PowerRule, at_senders: Uplinks, at_ego: Uplinks) -> NDArray:
-        return rule.loads(at_ego)
+        return _loads(rule, at_ego)
 
 
 class OwnSnr(PowerControl):
@@ -202,14 +204,16 @@ class OwnSnr(PowerControl):
 
     def _agree_on_snr(
         self, rule: PowerRule, at_senders: Uplinks, at_ego: Uplinks
-    ) -> tuple[NDArray, NDArray]:
+    ) -> tuple[NDArray, NDArray, Uplinks]:
         """A block's SNR is that of the weakest sender."""
         group, agents = self._groups()[0], len(self.mean_gain)
-        wanted = _snr(rule, at_senders, rule.loads(at_senders))[group]
+        wanted = _snr(rule, at_senders, _loads(rule, at_senders))[group]
         lowest = _lowest_of_run(wanted, group % agents)
-        snr = self.power_mw / self.code.round_level(self.power_mw / lowest, up=True)
+        loads = np.zeros((len(at_ego.noise), agents))
+        loads[group, group % agents] = self.code.round_level(self.power_mw / lowest, up=True)
+        snr = self.power_mw / loads[group, group % agents]
         weakest = np.full(len(self.run), snr.min(initial=np.inf, where=snr > 0) if snr.any() else 0)
-        return snr, self.code.round_level(weakest, up=False)
+        return snr, self.code.round_level(weakest, up=False), rule.ego_view(at_ego, loads)
 
 
 def _lowest_of_run(snr: NDArray, run: NDArray) -> NDArray:
@@ -226,32 +230,26 @@ def _weights(links: Uplinks, amplitude: NDArray, snr: NDArray) -> NDArray:
 
 
 def _amplitudes(rule: PowerRule, links: Uplinks, snr: NDArray) -> NDArray:
-    amplitude = _checked(rule, "amplitudes", rule.amplitudes(links, snr), snr.shape)
+    amplitude = checked_result(rule, "amplitudes", rule.amplitudes(links, snr), snr.shape)
     amplitude = np.where((snr > 0) & (links.gain > 0), amplitude, 0)
-    if not ((amplitude >= 0) & (amplitude < np.inf)).all():
-        raise InputError(f"{type(rule).__name__}.amplitudes has to return finite values >= 0.")
+    _require((amplitude >= 0) & (amplitude < np.inf), rule, "amplitudes", "finite values >= 0")
     return amplitude
 
 
-def _snr(rule: PowerRule, links: Uplinks, loads: NDArray) -> NDArray:
-    loads = _checked(rule, "loads", loads, (len(links.noise), links.agents))
+def _loads(rule: PowerRule, links: Uplinks) -> NDArray:
+    loads = checked_result(rule, "loads", rule.loads(links), (len(links.noise), links.agents))
     # A load of 0 / 0 comes from a dead subcarrier, which no power can invert.
-    dead = links.total(links.gain == 0) > 0
-    loads = np.where(dead & np.isnan(loads), np.inf, loads)
-    snr = _checked(rule, "snr", rule.snr(links, loads), links.noise.shape)
-    if not (snr >= 0).all():
-        raise InputError(
-            f"{type(rule).__name__} leads to an SNR that is negative or NaN. Check what its "
-            "amplitudes, loads and snr return."
-        )
+    loads = np.where(np.isnan(loads) & (links.total(links.gain == 0) > 0), np.inf, loads)
+    _require(loads >= 0, rule, "loads", "values >= 0. By default they follow from its amplitudes")
+    return loads
+
+
+def _snr(rule: PowerRule, links: Uplinks, loads: NDArray) -> NDArray:
+    snr = checked_result(rule, "snr", rule.snr(links, loads), links.noise.shape)
+    _require(snr >= 0, rule, "snr", "values >= 0")
     return snr
 
 
-def _checked(rule: PowerRule, method: str, result: NDArray, shape: tuple[int, ...]) -> NDArray:
-    values = np.asarray(result)
-    if values.shape != shape or values.dtype.kind not in "fiu":
-        raise InputError(
-            f"{type(rule).__name__}.{method} has to return real numbers of shape {list(shape)}, "
-            f"and returned {values.dtype} {list(values.shape)}."
-        )
-    return values.astype(float, copy=False)
+def _require(valid: NDArray, rule: PowerRule, method: str, wanted: str) -> None:
+    if not valid.all():
+        raise InputError(f"link.power_rule: {type(rule).__name__}.{method} has to return {wanted}.")

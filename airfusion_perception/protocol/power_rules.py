@@ -1,7 +1,7 @@
 """Power rules: how strongly each sender transmits on each of its subcarriers."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -110,7 +110,16 @@ class PowerRule(Settings):
 
         By default it is the power in mW that the sender would need for a gamma of 1.
         """
-        return links.power(self.amplitudes(links, np.ones(len(links.gain))))
+        amplitudes = self.amplitudes(links, np.ones(len(links.gain)))
+        return links.power(checked_result(self, "amplitudes", amplitudes, links.gain.shape))
+
+    def ego_view(self, links: Uplinks, loads: NDArray) -> Uplinks:
+        """The ego's own `links`, corrected by what the `loads` tell it. By default, unchanged.
+
+        The ego knows only each sender's mean `energy` over the frame. It uses the result to choose
+        the `snr`, and to predict the senders' `amplitudes` for its receiver.
+        """
+        return links
 
     def snr(self, links: Uplinks, loads: NDArray) -> NDArray:
         """The ego's choice of gamma for each block, [B], from its own estimates and the `loads`.
@@ -118,6 +127,19 @@ class PowerRule(Settings):
         By default it is the highest that the sender with the heaviest load can afford.
         """
         return common_snr(links.power_mw, loads.max(axis=1))
+
+
+def checked_result(
+    rule: PowerRule, method: str, result: NDArray, shape: tuple[int, ...]
+) -> NDArray:
+    """What a `method` of a rule has returned, as floats, if it has the right type and `shape`."""
+    values = np.asarray(result)
+    if values.shape != shape or values.dtype.kind not in "fiu":
+        raise InputError(
+            f"link.power_rule: {type(rule).__name__}.{method} has to return real numbers of shape "
+            f"{list(shape)}, and returned {values.dtype} {list(values.shape)}."
+        )
+    return values.astype(float, copy=False)
 
 
 class Inversion(PowerRule):
@@ -140,31 +162,47 @@ class Truncated(PowerRule):
 class Mmse(PowerRule):
     """Minimises a block's mean square error, which is misalignment plus noise.
 
-    With gain g, a sender uses b = sqrt(gamma) g / (g^2 + mu gamma), where mu >= 0 is the smallest
+    With gain g, a sender uses b = sqrt(gamma) g / (g^2 + mu), where mu >= 0 is the smallest
     value that keeps its budget. The problem is convex in 1 / gamma and the weights g b /
     sqrt(gamma). At its optimum, the senders' mu times the budget add up to the block's noise.
     """
 
     def amplitudes(self, links: Uplinks, snr: NDArray) -> NDArray:
-        block_snr = np.ones(len(links.noise))
+        links, block_snr = self._with_peak_energy(links), np.ones(len(links.noise))
         block_snr[links.block] = snr
         offset = links.spread(self._regularisers(links, block_snr))
         return np.sqrt(snr) * links.gain / (links.gain**2 + offset)
 
     def loads(self, links: Uplinks) -> NDArray:
-        return Inversion().loads(links)
+        """P / gamma for the gamma that would be best if the sender had the block to itself."""
+        mu = links.noise[links.block] / links.power_mw
+        return links.power(links.gain / (links.gain**2 + mu))
+
+    def ego_view(self, links: Uplinks, loads: NDArray) -> Uplinks:
+        """The energies are scaled to match the loads, since a wrong energy would limit the SNR."""
+        expected = self.loads(links)
+        known = (expected > 0) & (loads > 0) & (loads < np.inf)
+        scale = np.divide(loads, expected, out=np.ones_like(expected), where=known)
+        return replace(links, energy=links.energy * links.spread(scale))
 
     def snr(self, links: Uplinks, loads: NDArray) -> NDArray:
+        links = self._with_peak_energy(links)
         low, high = (np.full(len(links.noise), end) for end in _SEARCHED_DB)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            mu = self._regularisers(links, from_db(middle)).sum(axis=1) / from_db(middle)
+            mu = self._regularisers(links, from_db(middle)).sum(axis=1)
             too_high = mu * links.power_mw > links.noise
             low, high = np.where(too_high, low, middle), np.where(too_high, middle, high)
         return from_db((low + high) / 2) * (links.total(links.gain).sum(axis=1) > 0)
 
+    def _with_peak_energy(self, links: Uplinks) -> Uplinks:
+        """If the budget holds for each symbol, the strongest symbol stands in for the mean."""
+        if links.symbol_energy is None:
+            return links
+        return self.ego_view(replace(links, symbol_energy=None), self.loads(links))
+
     def _regularisers(self, links: Uplinks, snr: NDArray) -> NDArray:
-        """mu gamma for each block and sender, [B, K], under the blocks' `snr` [B].
+        """mu for each block and sender, [B, K], under the blocks' `snr` [B].
 
         One over the root of a sender's power is concave and nearly linear in it, so Newton's
         method converges from below within a few steps.
