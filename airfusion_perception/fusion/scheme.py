@@ -103,29 +103,28 @@ class SelectingScheme(Scheme):
 class FeatureScheme(PoolingScheme, SelectingScheme):
     """The base of a scheme that sends selected voxels' features across the channel.
 
-        Attributes:
-            selection: Whether helpers offer only the voxels that they score as part of a vehicle.
-            threshold: The score, from 0 to 1, that a voxel then has to reach.
-            pooling: How the ego fuses what it has. None takes the model's own function.
-            ego_transmits: Whether the ego's features cross the channel too.
+    Attributes:
+        selection: Whether helpers offer only the voxels that they score as part of a vehicle.
+        threshold: The score, from 0 to 1, that a voxel then has to reach.
+        pooling: How the ego fuses what it has. None takes the model's own function.
+        ego_transmits: Whether the ego's features cross the channel too.
 
-        Examples:
-            Each helper sends 16 bits a feature, and counts only if all of them arrive in time:
+    Examples:
+        Each helper sends 16 bits a feature, and counts only if all of them arrive in time:
 
-            >>> import airfusion_perception as af
-            >>> import numpy as np
-    import torch
-            >>> class AllOrNothing(af.FeatureScheme):
-            ...     def exchange(self, agents, medium):
-            ...         rows = self.offer(agents)
-            ...         row_bits = agents.grid_cells.bit_length() + 16 * rows.values.shape[1]
-            ...         bits = row_bits * np.bincount(rows.agent, minlength=medium.agents)
-            ...         sent = rows.take((medium.send("data", bits) >= bits)[rows.agent])
-            ...         return af.Exchange(self.deliver(agents, sent), np.unique(sent.cell))
-            >>> frame = af.open_dataset("demo")[0]
-            >>> seen = af.perceive(af.load_model(), frame, scheme=AllOrNothing(threshold=0.8))
-            >>> seen.voxels_sent > 0
-            True
+        >>> import airfusion_perception as af
+        >>> import numpy as np
+        >>> class AllOrNothing(af.FeatureScheme):
+        ...     def exchange(self, agents, medium):
+        ...         rows = self.offer(agents)
+        ...         row_bits = agents.grid_cells.bit_length() + 16 * rows.values.shape[1]
+        ...         bits = row_bits * np.bincount(rows.agent, minlength=medium.agents)
+        ...         sent = rows.take((medium.send("data", bits) >= bits)[rows.agent])
+        ...         return af.Exchange(self.deliver(agents, sent), np.unique(sent.cell))
+        >>> frame = af.open_dataset("demo")[0]
+        >>> seen = af.perceive(af.load_model(), frame, scheme=AllOrNothing(threshold=0.8))
+        >>> seen.voxels_sent > 0
+        True
     """
 
     ego_transmits: bool = False

@@ -28,6 +28,7 @@ _COLUMNS = {
     "snr_mean_db": "Mean SNR (dB)",
     "aircomp_mse": "Median error",
     "voxels_sent": "Voxels sent",
+    "superposed_share": "Share added in the air",
     "airtime_ms": "Airtime (ms)",
     "control_ms": "Control (ms)",
     "total_ms": "Total (ms)",

@@ -14,8 +14,6 @@ sweep:
     - link.inversion=regularised
     - link.inversion=regularised link.threshold=0.05
     - link.senders_apart=false
-    - link.short_grant=false
-    - link.short_lists=false
     - scheme=digital_sparse link.bits=1
     - scheme=digital_sparse link.bits=2
     - scheme=digital_sparse link.bits=1 link.packet_fill=1 link.threshold=0.05

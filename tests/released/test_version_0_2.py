@@ -1,5 +1,6 @@
 """What version 0.2.0 computed and stored. It wrote the files in version_0_2/."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -45,7 +46,12 @@ def test_the_layer_has_the_same_error_at_the_same_cost(case):
 
 
 def test_an_unfinished_eval_ends_as_it_would_have(tmp_path):
-    assert_eval_holds(resume(STORED / "unfinished_eval", tmp_path), STORED / "eval")
+    folder = resume(STORED / "unfinished_eval", tmp_path)
+    assert_eval_holds(folder, STORED / "eval")
+    # The frame from the old journal recorded neither its protocol nor what the air added up.
+    lines = (folder / "detections.jsonl").read_text().splitlines()
+    assert [json.loads(lines[n])["protocol"] is None for n in (0, -1)] == [True, False]
+    assert read(folder / "metrics.json")["superposed_share"] is None
 
 
 def test_an_unfinished_sweep_ends_as_it_would_have(tmp_path):
