@@ -1,8 +1,9 @@
 """Compiled loops that pick a car's points from a cloud, and lay them over an earlier cloud."""
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from airfusion_perception.common.jit import compiled
 
 STRAY = 0.08  # the likelihood of a point that has no earlier point near it; one that has, has 1
 CELL_M = 0.1
@@ -16,7 +17,7 @@ def as_columns(points: NDArray) -> NDArray:
     return np.ascontiguousarray(points.T, np.float32)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def points_near(
     columns: NDArray, box: NDArray, along_m: float, across_m: float
 ) -> tuple[NDArray, NDArray]:
@@ -39,7 +40,7 @@ def points_near(
     return index, np.column_stack((xs * cos + ys * sin, ys * cos - xs * sin, z[index] - z0))
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def likelihood_map(points: NDArray, half_length_m: float, half_width_m: float) -> NDArray:
     """For each cell round a box, the log-odds that a point there is one of these [n, 3].
 
@@ -66,7 +67,7 @@ def likelihood_map(points: NDArray, half_length_m: float, half_width_m: float) -
     return odds
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def overlay(car: NDArray, odds: NDArray, places: NDArray) -> NDArray:
     """The mean log-odds of a car's points [n, 3] at each of `places` [H, (along, across, turn)]."""
     layers, rows, columns = odds.shape

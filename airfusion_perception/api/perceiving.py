@@ -15,9 +15,9 @@ from airfusion_perception.api.model import Model
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.index import FrameKey
-from airfusion_perception.evaluation.doubts import doubts_about_run
 from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.evaluation.snapshot import take_snapshot
+from airfusion_perception.evaluation.warnings import run_warnings
 from airfusion_perception.radio.ledger import Ledger
 from airfusion_perception.runs.keywords import refuse
 from airfusion_perception.runs.radio_checks import check_radios
@@ -124,7 +124,7 @@ def perceive(model: Model, frame: Frame, **settings: Any) -> Perception:
     if not loaded.views:
         raise loaded.skipped[0]
     (result,) = evaluator.run(loaded, [point])
-    found += doubts_about_run(evaluator, [key], [point])
+    found += run_warnings(evaluator, [key], [point])
     found += remark_sentences(result.frame.remarks)
     for warning in (*found, *(f"Skipped {error}" for error in loaded.skipped)):
         warnings.warn(warning, stacklevel=2)

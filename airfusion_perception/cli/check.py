@@ -7,7 +7,7 @@ from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.progress import progress
 from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.checks.files import check_layout, check_recording, recordings_of
-from airfusion_perception.evaluation.doubts import doubts
+from airfusion_perception.evaluation.warnings import data_warnings
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.resources import open_checkpoint, open_dataset
 from airfusion_perception.runs.schema import Check
@@ -32,7 +32,7 @@ def run(call: Invocation) -> None:
     warnings = remark_sentences(f.remark for f in findings if f.kind == "warning")
     errors, channels = [settings.dataset.helper_errors()], [settings.channel]
     try:
-        warnings += doubts(dataset, dataset.keys, grid, errors, channels, thorough=True)
+        warnings += data_warnings(dataset, dataset.keys, grid, errors, channels, thorough=True)
     except InputError:
         if not problems:  # or the file that stopped it is listed among them
             raise

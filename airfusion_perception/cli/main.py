@@ -12,7 +12,7 @@ from typing import NoReturn
 
 from airfusion_perception import __version__
 from airfusion_perception.cli.help import COMMANDS, command_help, overview
-from airfusion_perception.common.errors import InputError, nearest
+from airfusion_perception.common.errors import AlreadyFinished, InputError, Terminated, nearest
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,18 +31,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
     else:
         logging.basicConfig(format="%(levelname)s: %(message)s")
         # Slurm and torchrun stop a job with SIGTERM. It ends a run as Ctrl-C does.
-        before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        before = signal.signal(signal.SIGTERM, _terminate)
         try:
             _refuse_broken_line(typed)
             _dispatch(words)
         except (InputError, OSError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 1
+        except AlreadyFinished as notice:
+            print(notice)
         except KeyboardInterrupt:
             return 130
         finally:
             signal.signal(signal.SIGTERM, before)
     return 0
+
+
+def _terminate(*_: object) -> NoReturn:
+    raise Terminated
 
 
 def _refuse_broken_line(typed: list[str]) -> None:

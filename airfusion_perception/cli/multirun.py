@@ -14,7 +14,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 from submitit.core.utils import UncompletedJobError
 
-from airfusion_perception.common.errors import InputError
+from airfusion_perception.common.errors import AlreadyFinished, InputError
 from airfusion_perception.common.files import read_json, shipped
 from airfusion_perception.runs import schema
 from airfusion_perception.runs.composing import TEXT_SETTINGS, quoted
@@ -93,6 +93,9 @@ def _task(jobs: list[Invocation]) -> Callable[[DictConfig], None]:
         job = jobs[config.job].adding(f"output_dir={HydraConfig.get().runtime.output_dir}")
         if job.config_dir:
             sys.path.append(str(job.config_dir))
-        importlib.import_module(f"airfusion_perception.cli.{job.command}").run(job)
+        try:
+            importlib.import_module(f"airfusion_perception.cli.{job.command}").run(job)
+        except AlreadyFinished as notice:
+            print(notice)
 
     return task

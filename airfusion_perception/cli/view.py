@@ -7,7 +7,7 @@ from airfusion_perception.cli.tables import print_folder
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.pillars import points_in_grid
-from airfusion_perception.evaluation.doubts import doubts_about_run
+from airfusion_perception.evaluation.warnings import run_warnings
 from airfusion_perception.interop.open3d import show
 from airfusion_perception.plots.scene3d import build_scene, write_ply
 from airfusion_perception.runs.config import Invocation
@@ -30,7 +30,7 @@ def run(call: Invocation) -> None:
         for error in loaded.skipped:
             print(f"Skipped {error}")
         (result,) = evaluator.run(loaded, points)
-        job.warn(doubts_about_run(evaluator, [loaded.key], points))
+        job.warn(run_warnings(evaluator, [loaded.key], points))
         job.warn(remark_sentences(result.frame.remarks))
         clouds = [points_in_grid(agent, job.model.config.grid) for agent in result.frame.agents]
         scene = build_scene(

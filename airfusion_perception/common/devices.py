@@ -18,7 +18,7 @@ Precision = Literal["auto", "fp32", "bf16"]
 
 
 def choose_device(name: str) -> torch.device:
-    """`auto` takes CUDA where it works. Each rank takes its own GPU, and its share of the cores."""
+    """`auto` takes CUDA where it works. Each rank takes one GPU, and its share of the cores."""
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):
         raise InputError(f"device={name} is not a choice. Use auto, cpu, cuda or cuda:<index>.")
     if "OMP_NUM_THREADS" not in os.environ:
@@ -26,8 +26,8 @@ def choose_device(name: str) -> torch.device:
     if name == "cpu":
         return torch.device("cpu")
     gpus, (_, _, given) = torch.cuda.device_count(), name.partition(":")
-    # Slurm can show each task its own GPU alone.
-    index = int(given) if given else find_placement().local_rank * (gpus > 1)
+    # Ranks share GPUs if there are too few. Slurm may also show each task only its own.
+    index = int(given) if given else find_placement().local_rank % max(gpus, 1)
     if obstacle := _why_no_gpu(index):
         if name != "auto" or index >= gpus > 0:
             raise InputError(f"device={name}, but {obstacle} Or use device=cpu.")

@@ -1,4 +1,4 @@
-"""Errors that a user can mend. The commands print them without a traceback."""
+"""Errors that a user can correct. The commands print them without a traceback."""
 
 import difflib
 import importlib
@@ -21,6 +21,14 @@ class DamagedFileError(InputError):
 
     def __str__(self) -> str:
         return f"{self.path}: {self.reason}"
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, with which a scheduler stops a job. It ends a run as Ctrl-C does."""
+
+
+class AlreadyFinished(Exception):
+    """An earlier attempt of this job finished the run, so the command has nothing to do."""
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:

@@ -1,4 +1,4 @@
-"""Where this process stands among those that a launcher started, and how many cores it may use."""
+"""The rank and the cores of this process, from the variables that its launcher has set."""
 
 import os
 import re
@@ -22,6 +22,7 @@ def find_placement() -> Placement:
     """From the variables that torchrun, submitit's local launcher or Slurm's `srun` set.
 
     Slurm counts the tasks of the step: a batch script is one process, whatever it has reserved.
+    So is a command that is typed into the shell of an interactive step.
     """
     env = os.environ
     if "WORLD_SIZE" in env:
@@ -29,7 +30,7 @@ def find_placement() -> Placement:
     elif "SUBMITIT_LOCAL_NTASKS" in env:
         names = "SUBMITIT_LOCAL_GLOBALID", "SUBMITIT_LOCAL_NTASKS", "SUBMITIT_LOCAL_LOCALID"
         address, job = "127.0.0.1", env.get("SUBMITIT_LOCAL_JOB_ID", "")
-    elif "SLURM_STEP_NUM_TASKS" in env:
+    elif "SLURM_STEP_NUM_TASKS" in env and not _in_interactive_step():
         names = "SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_LOCALID"
         address = first_host(env.get("SLURM_STEP_NODELIST", "127.0.0.1"))
         job = f"{env.get('SLURM_JOB_ID')}.{env.get('SLURM_STEP_ID')}"
@@ -40,6 +41,20 @@ def find_placement() -> Placement:
     return Placement(
         rank, count, local_rank, env.get("MASTER_ADDR", address), int(env.get("MASTER_PORT", port))
     )
+
+
+def _in_interactive_step() -> bool:
+    """Whether this process was started from the shell of `srun --pty`, which no other task runs.
+
+    The tasks of a further `srun` from that shell inherit its variables, but not its terminal.
+    """
+    is_task = os.environ.get("SLURM_TASK_PID") == str(os.getpid())
+    return "SLURM_PTY_PORT" in os.environ and not is_task and any(map(os.isatty, (0, 1, 2)))
+
+
+def slurm_attempt() -> tuple[str, int]:
+    """The id of the Slurm job, which is empty outside one, and how often it has been requeued."""
+    return os.environ.get("SLURM_JOB_ID", ""), int(os.environ.get("SLURM_RESTART_COUNT") or 0)
 
 
 def first_host(node_list: str) -> str:

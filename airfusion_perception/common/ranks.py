@@ -1,11 +1,13 @@
 """The processes that torchrun or Slurm starts. A plain run is one rank."""
 
 import itertools
+import logging
 import os
+import socket
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
@@ -15,13 +17,15 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from airfusion_perception.common.errors import InputError
+from airfusion_perception.common.errors import AlreadyFinished, InputError
 from airfusion_perception.common.launchers import Placement, find_placement
 
 T = TypeVar("T")
-_MEETING = timedelta(minutes=15)  # for all ranks to start
-_WAITING = timedelta(hours=24)  # one rank may simulate a data set long before the others go on
-_TELLING_S = 5.0
+_STARTUP_TIMEOUT = timedelta(minutes=15)  # for all ranks to start
+_COLLECTIVE_TIMEOUT = timedelta(hours=24)  # one rank may first simulate a data set
+_ANNOUNCE_TIMEOUT_S = 5.0
+_SILENT_WAIT_S = 10.0
+log = logging.getLogger(__name__)
 _runs = itertools.count()  # a Python program may start one after another
 
 
@@ -45,15 +49,15 @@ class Ranks:
         return values
 
     def from_leader(self, work: Callable[[], T]) -> T:
-        """Do `work` on rank 0 alone. All ranks get its result, or its `InputError`."""
+        """Do `work` on rank 0 alone. All ranks get its result, or the error that a user sees."""
         outcome: Any = None
         if self.leads:
             try:
                 outcome = work()
-            except InputError as error:
+            except (InputError, AlreadyFinished) as error:
                 outcome = error
         outcome = self.gather(outcome)[0]
-        if isinstance(outcome, InputError):
+        if isinstance(outcome, InputError | AlreadyFinished):
             raise outcome
         return outcome
 
@@ -65,19 +69,29 @@ def join_ranks(device: torch.device) -> Iterator[Ranks]:
     In a program that has a process group of its own, each process runs alone.
     """
     place = find_placement()
+    if place.count > 1 and not dist.is_available():
+        raise InputError(
+            f"This job has {place.count} ranks, but PyTorch {torch.__version__} was built without "
+            "torch.distributed. Start one process, or install another build."
+        )
     if place.count == 1 or dist.is_initialized():
         yield Ranks()
         return
     store = _meet(place)
     run = f"run {next(_runs)}"
-    backend = "nccl" if device.type == "cuda" else "gloo"
     group = dist.PrefixStore(run, store)
+    group.set(f"gpu {place.rank}", _gpu_name(device))
+    group.wait([f"gpu {rank}" for rank in range(place.count)], _COLLECTIVE_TIMEOUT)
+    backend = choose_backend([group.get(f"gpu {rank}").decode() for rank in range(place.count)])
     dist.init_process_group(
-        backend, store=group, rank=place.rank, world_size=place.count, timeout=_WAITING
+        backend, store=group, rank=place.rank, world_size=place.count, timeout=_COLLECTIVE_TIMEOUT
     )
     watch = _FailureWatch(store.clone(), place)
     try:
         yield Ranks(place.rank, place.count)
+    except AlreadyFinished:  # every rank gets it, so none has to be told
+        dist.destroy_process_group()
+        raise
     except Exception as error:
         # The group is left as it is: to destroy it would wait for ranks that are waiting for us.
         watch.announce(error)
@@ -87,16 +101,42 @@ def join_ranks(device: torch.device) -> Iterator[Ranks]:
     dist.destroy_process_group()
 
 
+def choose_backend(gpus: Sequence[str]) -> str:
+    """NCCL if every rank has a GPU of its own, which NCCL requires, and otherwise Gloo.
+
+    `gpus` names each rank's GPU, with an empty string for a rank on the CPU.
+    """
+    return "nccl" if all(gpus) and len(set(gpus)) == len(gpus) else "gloo"
+
+
+def _gpu_name(device: torch.device) -> str:
+    """A name that is unique in the cluster. An index is not, since ranks may see different GPUs."""
+    if device.type != "cuda":
+        return ""
+    return f"{socket.gethostname()} {torch.cuda.get_device_properties(device).uuid}"
+
+
 @cache
 def _meet(place: Placement) -> Any:
+    """Connect to the other ranks. If that takes long, say what the process is waiting for."""
     url = f"tcp://{place.address}:{place.port}"
-    return next(dist.rendezvous(url, place.rank, place.count, timeout=_MEETING))[0]
+    others = f"the other {place.count - 1} process(es) of this job at {url}"
+    cure = "If you started only this one, as in an interactive srun, set WORLD_SIZE=1."
+    notice = threading.Timer(_SILENT_WAIT_S, log.warning, ["Waiting for %s. %s", others, cure])
+    notice.start()
+    try:
+        return next(dist.rendezvous(url, place.rank, place.count, timeout=_STARTUP_TIMEOUT))[0]
+    except RuntimeError as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"Rank {place.rank} could not reach {others} ({cause}). {cure}") from None
+    finally:
+        notice.cancel()
 
 
 class _FailureWatch:
     """Ends this process when another rank has failed, even while it waits in a collective."""
 
-    def __init__(self, store: dist.Store, place: Placement) -> None:
+    def __init__(self, store: "dist.Store", place: Placement) -> None:
         self._store, self._place, self._stopped = store, place, threading.Event()
         self._thread = threading.Thread(target=self._watch, daemon=True)
         self._thread.start()
@@ -112,7 +152,7 @@ class _FailureWatch:
         with suppress(RuntimeError):  # the store's own rank is gone
             self._store.compare_set("failure", "", f"rank {self._place.rank} failed: {cause}")
             self._store.add("told", 1)
-            give_up = time.monotonic() + _TELLING_S
+            give_up = time.monotonic() + _ANNOUNCE_TIMEOUT_S
             while self._store.add("told", 0) < self._place.count and time.monotonic() < give_up:
                 time.sleep(0.05)
 

@@ -98,10 +98,10 @@ class ArrayDataset(Dataset):
         self._stills = {frame.key: _still(frame) for frame in frames}
         reader = _ArrayReader(frames, settings)
         self.root, self.scenarios = reader.root, reader.scenarios
-        self._read_with(reader, len(frames))
+        self._read_with(reader, settings, len(frames))
 
-    def _read_with(self, reader: Reader, remembered_labels: int) -> None:
-        super()._read_with(reader, remembered_labels)
+    def _read_with(self, reader: Reader, settings: DatasetSettings, remembered_labels: int) -> None:
+        super()._read_with(reader, settings, remembered_labels)
         self.clouds = _ArrayClouds(reader)
 
     def read(self, key: FrameKey, *options: Any, **named: Any) -> FrameAndSkipped:

@@ -1,24 +1,13 @@
-"""Parsed files: the latest in memory, and clouds on disk too if the user asks."""
+"""A thread-safe cache of the most recently parsed files."""
 
-import hashlib
-import logging
 import threading
-import zipfile
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Future
-from pathlib import Path
 from typing import Generic, TypeVar
-
-import numpy as np
-
-from airfusion_perception.common.files import replacing
-from airfusion_perception.data.clouds.reading import StoredCloud, read_stored_cloud
 
 K = TypeVar("K")
 T = TypeVar("T")
-_FORMAT = 2
-log = logging.getLogger(__name__)
 
 
 class Recent(Generic[K, T]):
@@ -50,31 +39,3 @@ class Recent(Generic[K, T]):
             except BaseException as error:
                 entry.set_exception(error)
         return entry.result()
-
-
-def read_cloud_cached(folder: Path, path: Path) -> StoredCloud:
-    """`read_stored_cloud` through a cache that several runs can share.
-
-    An entry holds its source's size, times and inode, and the archive's checksum guards it.
-    """
-    try:
-        status = path.stat()
-    except OSError:
-        return read_stored_cloud(path)
-    stamp = f"{_FORMAT} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns} {status.st_ino}"
-    entry = folder / f"{hashlib.sha256(bytes(path.resolve())).hexdigest()[:32]}.npz"
-    try:
-        with entry.open("rb") as stream, np.load(stream) as stored:
-            if stored["stamp"] == stamp:
-                return StoredCloud(stored["cloud"], float(stored["scale"]), str(stored["remark"]))
-    except (OSError, ValueError, KeyError, EOFError, RuntimeError, TypeError, zipfile.BadZipFile):
-        pass  # absent or damaged: it is rebuilt below
-    cloud = read_stored_cloud(path)
-    try:
-        with replacing(entry) as scratch:
-            np.savez(
-                scratch, stamp=stamp, cloud=cloud.points, scale=cloud.scale, remark=cloud.remark
-            )
-    except OSError as error:
-        log.warning("dataset.cache_dir=%s cannot be written: %s", folder, error.strerror)
-    return cloud

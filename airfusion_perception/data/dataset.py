@@ -52,18 +52,18 @@ class Dataset:
         reader = find_reader(settings.format)(root, settings)
         self.root, self.scenarios = root, reader.scenarios
         self.keys = list_frames(self.scenarios, settings.ego)
-        self._read_with(reader, remembered_labels)
+        self._read_with(reader, settings, remembered_labels)
 
-    def _read_with(self, reader: Reader, remembered_labels: int) -> None:
-        self.reader, self.settings, self.clouds = reader, reader.settings, Clouds(reader)
+    def _read_with(self, reader: Reader, settings: DatasetSettings, remembered_labels: int) -> None:
+        self.reader, self.settings, self.clouds = reader, settings, Clouds(reader)
         self.labels = Recent(reader.read_annotation, remembered_labels)
         self._mast_heights = Recent(self._mast_height_m, 1024)
 
     def changed(self, **settings: object) -> "Dataset":
         """The same list of frames, read with other settings."""
         other, reader = copy(self), copy(self.reader)
-        reader.settings = self.settings.replace(**settings)
-        other._read_with(reader, 0)
+        reader.settings = replaced = self.settings.replace(**settings)
+        other._read_with(reader, replaced, 0)
         return other
 
     def read(

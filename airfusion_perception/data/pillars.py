@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from airfusion_perception.common.jit import compiled
 from airfusion_perception.data.frames import Agent
 from airfusion_perception.data.marks import with_marks
 from airfusion_perception.geometry.grid import Grid
@@ -102,7 +102,7 @@ def points_in_grid(agent: Agent, grid: Grid) -> NDArray:
     return _scatter(_move(agent.cloud, agent.to_ego.astype(np.float32), limits))
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _move(cloud: NDArray, transform: NDArray, limits: NDArray) -> NDArray:
     moved = np.empty((len(cloud), 4), np.float32)
     (xx, xy, xz, x0), (yx, yy, yz, y0), (zx, zy, zz, z0) = transform[0], transform[1], transform[2]
@@ -122,7 +122,7 @@ def _move(cloud: NDArray, transform: NDArray, limits: NDArray) -> NDArray:
     return moved[:kept]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _scatter(points: NDArray) -> NDArray:
     """Visit the points in steps of the golden section, which spreads any run of them evenly."""
     total = len(points)
@@ -138,7 +138,7 @@ def _scatter(points: NDArray) -> NDArray:
     return scattered
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _voxelise(
     points: NDArray, low: NDArray, size: NDArray, shape: tuple[int, int, int], max_points: int
 ) -> tuple[NDArray, NDArray, NDArray]:

@@ -1,17 +1,42 @@
-"""What a data set's format has to say about itself."""
+"""The interface that each data set format implements, and the settings that it reads."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from numpy.typing import NDArray
+from pydantic import Field
 
+from airfusion_perception.common.settings import Settings
 from airfusion_perception.data.annotation import Annotation
 from airfusion_perception.data.index import Recording, Scenario
 
-if TYPE_CHECKING:
-    from airfusion_perception.data.settings import DatasetSettings
+SENSOR_HEIGHT_M = 1.9  # of OPV2V's LiDAR, so the models expect the road this far below z = 0
+
+
+class ReaderSettings(Settings):
+    """The `dataset.*` settings that say where the files are and how to interpret them."""
+
+    format: str = "opv2v"
+    root: str | None = None
+    split: str | None = None
+    classes: tuple[str, ...] | None = Field(default=None, min_length=1)  # in place of the format's
+    cache_dir: str | None = None
+
+    # The conventions of the files
+    label_frame: Literal["world", "sensor"] = "world"
+    cloud_frame: Literal["sensor", "world", "mirrored"] = "sensor"
+    pose_direction: Literal["to_world", "from_world"] = "to_world"
+    pose_angles: Literal["degrees", "radians"] = "degrees"
+    label_angles: Literal["degrees", "radians"] = "degrees"
+    angle_order: Literal["roll_yaw_pitch", "roll_pitch_yaw"] = "roll_yaw_pitch"
+    label_extent: Literal["half", "full"] = "half"
+    right_handed: bool = False  # only pictures depend on it
+    sensor_height_m: float = Field(default=SENSOR_HEIGHT_M, ge=-100, le=1000)
+    body_m: tuple[float, float, float] | None = (-1.95, 2.95, 1.1)  # x from, x to, half the width
+    intensity_scale: float | None = Field(default=None, gt=0)
+    tick_ms: float | None = Field(default=None, gt=0)  # the time of 1 in a timestamp
 
 
 class Reader(ABC):
@@ -28,7 +53,7 @@ class Reader(ABC):
     unread: ClassVar[tuple[str, ...]] = ()  # the settings for conventions that the format fixes
     ids_last: ClassVar[bool] = True  # a vehicle keeps its id from one frame to the next
 
-    def __init__(self, root: Path, settings: "DatasetSettings") -> None:
+    def __init__(self, root: Path, settings: ReaderSettings) -> None:
         self.root, self.settings = root, settings
         self.scenarios = self.find_scenarios()
 

@@ -12,7 +12,7 @@ from airfusion_perception.alignment.settings import Corrections
 from airfusion_perception.data.dataset import DatasetSettings, HelperErrors
 from airfusion_perception.data.frames import Frame
 from airfusion_perception.data.pillars import Voxeliser, make_pillars
-from airfusion_perception.evaluation.glance import glance
+from airfusion_perception.evaluation.quick_detection import detect_quickly
 from airfusion_perception.evaluation.sensing import sense
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.geometry.detections import Detections
@@ -62,7 +62,7 @@ class QueryPhase:
 
     def _cars(self, k: int) -> Cars:
         if k not in self._seen:
-            found, body_m = glance(self.model, self.agents, k), self.dataset.body_m
+            found, body_m = detect_quickly(self.model, self.agents, k), self.dataset.body_m
             self._seen[k] = cars_of(self.frame.agents[k], found.boxes, found.scores, body_m)
         return self._seen[k]
 

@@ -3,11 +3,11 @@
 The frames of one scenario show the same cars on the same street, so a scenario is one sample.
 """
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from airfusion_perception.common.jit import compiled
 from airfusion_perception.evaluation.ap import average_precision
 
 FEWEST_SCENARIOS = 5
@@ -35,7 +35,7 @@ def ap_interval(hits: NDArray, scenario: NDArray, boxes: NDArray) -> list[float]
     return (ap + reach).clip([0, ap], [ap, 1]).tolist()
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _precision_sums(
     hits: NDArray, scenario: NDArray, times: NDArray, all_found: NDArray, all_made: NDArray
 ) -> NDArray:

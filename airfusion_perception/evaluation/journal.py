@@ -17,7 +17,7 @@ Entry = dict[str, Any]
 class Journal:
     """Each process appends to a file of its own, a line a frame.
 
-    A line starts with its checksum, so one that a kill or a full disk tore is just done again.
+    A line starts with its checksum, so a line that a kill or a full disk cut short is ignored.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -44,15 +44,6 @@ class Journal:
                         places[FrameKey(*entry["key"])] = path, offset
                     offset = stream.tell()
         return places
-
-    def settled(self, points: int) -> set[FrameKey]:
-        """The frames not to do again, in a run with so many operating points.
-
-        A frame with a skipped file is done again, as that may be mended by now. So is one from a
-        version in which the command had other points.
-        """
-        entries = ((key, self.read(*place)) for key, place in self.index().items())
-        return {key for key, e in entries if not e["skipped"] and len(e["records"]) == points}
 
     @staticmethod
     def read(path: Path, offset: int) -> Entry:

@@ -1,8 +1,8 @@
 """A pass over a data set: frames stream through all points, shard over ranks, and resume."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,13 @@ from airfusion_perception.evaluation.evaluator import (
     LoadedFrame,
     OperatingPoint,
 )
+from airfusion_perception.evaluation.freshness import input_checksum, is_fresh
 from airfusion_perception.evaluation.journal import Entry, Journal
 from airfusion_perception.evaluation.matches import skipped_files
 from airfusion_perception.evaluation.metrics import Tally, make_record
 from airfusion_perception.evaluation.snapshot import save_snapshot, take_snapshot
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -42,14 +45,11 @@ class Run:
     def work(self, ranks: Ranks, workers: int) -> None:
         """Do this rank's share of the frames that are not in the journal. Waits for all ranks."""
         journal = Journal(self.folder)
-        done = ranks.from_leader(partial(journal.settled, len(self.points)))
+        done = self._finished(journal, ranks, workers)
         todo = [key for key in self.keys if key not in done]
-        # Runs of neighbours, since the egos of one instant share their files
-        share = todo[
-            len(todo) * ranks.rank // ranks.count : len(todo) * (ranks.rank + 1) // ranks.count
-        ]
+        share = _share(todo, ranks)
         evaluator = self.evaluator
-        if share and any(point.radio.protocol.needs_occupancy for point in self.points):
+        if share and self._needs_occupancy():
             evaluator = evaluator.with_occupancy(self.keys, self.points, workers)
         run = replace(self, evaluator=evaluator)
         spread = spread_frames(self.keys, self.pictures)
@@ -59,6 +59,37 @@ class Run:
             picture = spread.index(loaded.key) if loaded.key in spread else None
             journal.append(loaded.key, run._entry(loaded, picture))
         ranks.gather(None)
+
+    def _finished(self, journal: Journal, ranks: Ranks, workers: int) -> set[FrameKey]:
+        """The frames in the journal whose data has not changed. The ranks share the reading.
+
+        A frame that had a damaged file does not count, since the file may have been repaired.
+        Neither does one from a release in which the command had other operating points.
+        """
+        places = ranks.from_leader(journal.index)
+        if not places:
+            return set()
+        share = _share([key for key in self.keys if key in places], ranks)
+        frames, dataset = self.evaluator.stream(share, self.points, workers), self.evaluator.dataset
+        fresh: dict[FrameKey, bool] = {}
+        for loaded in progress(frames, "Verifying", len(share), "frame", shown=ranks.leads):
+            entry = journal.read(*places[loaded.key])
+            if not entry["skipped"] and len(entry["records"]) == len(self.points):
+                fresh[loaded.key] = is_fresh(dataset, loaded, self.points, entry, self.shown)
+        fresh = {key: same for part in ranks.gather(fresh) for key, same in part.items()}
+        done = {key for key, same in fresh.items() if same}
+        if changed := len(fresh) - len(done):
+            if ranks.leads:
+                log.warning(
+                    "The data of %d finished frame(s) has changed, so they are evaluated again.",
+                    changed,
+                )
+            if self._needs_occupancy():  # that mask makes each frame depend on all the others
+                return set()
+        return done
+
+    def _needs_occupancy(self) -> bool:
+        return any(point.radio.protocol.needs_occupancy for point in self.points)
 
     def entries(self) -> Iterator[Entry]:
         """The journal in the data set's order, whoever wrote it and when."""
@@ -96,7 +127,13 @@ class Run:
                 path = self.folder / "frames" / f"frame_{picture}.npz"
                 model, scheme = self.evaluator.model, shown.radio.scheme
                 save_snapshot(path, take_snapshot(kept, result, model, scheme))
+        entry["inputs"] = input_checksum(self.evaluator.dataset, loaded, self.points, entry)
         return entry
+
+
+def _share(keys: Sequence[FrameKey], ranks: Ranks) -> Sequence[FrameKey]:
+    """This rank's frames. They are consecutive, since the egos of one instant share their files."""
+    return keys[len(keys) * ranks.rank // ranks.count : len(keys) * (ranks.rank + 1) // ranks.count]
 
 
 def _detections_line(result: FrameResult) -> dict[str, Any]:

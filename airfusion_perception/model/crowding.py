@@ -1,9 +1,9 @@
 """The order in which a helper sends its voxels."""
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from airfusion_perception.common.jit import compiled
 from airfusion_perception.data.pillars import Pillars
 from airfusion_perception.model.encoders import PATCH
 from airfusion_perception.model.heads import head_shape
@@ -20,7 +20,7 @@ def priorities(pillars: Pillars, score: NDArray, crowding: float) -> NDArray:
     return score * (crowding ** np.arange(PATCH**2))[_ranks(patch, score)]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _ranks(patch: NDArray, score: NDArray) -> NDArray:
     """Each voxel's rank in its patch, from 0 for the best. Patches are too small to sort."""
     latest = np.full(patch.max() + 1 if len(patch) else 0, -1, np.int32)

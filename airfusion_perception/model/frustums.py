@@ -7,9 +7,10 @@ those in it, those around it, those behind it whose rays crossed it, and those t
 
 import math
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from airfusion_perception.common.jit import compiled
 
 MOST_POINTS = (40, 24, 16, 8)  # of each group. A larger one is thinned evenly
 POINT_FEATURES = 15
@@ -38,7 +39,7 @@ def box_sights(sensor: NDArray, boxes: NDArray) -> NDArray:
     return np.column_stack([x * cos + y * sin, y * cos - x * sin])
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _by_sector(rays: NDArray, sector: NDArray) -> tuple[NDArray, NDArray]:
     """A counting sort: the rays, and where each sector starts among them [sectors + 1]."""
     starts = np.zeros(_SECTORS + 1, np.int64)
@@ -53,7 +54,7 @@ def _by_sector(rays: NDArray, sector: NDArray) -> tuple[NDArray, NDArray]:
     return ordered, starts
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _window(starts: NDArray, box: NDArray) -> tuple[int, int]:
     """The first ray towards a box and its surroundings, and how many follow. They may wrap."""
     reach_m = math.hypot(box[3] / 2 + _AROUND_M, box[4] / 2 + _AROUND_M)
@@ -66,7 +67,7 @@ def _window(starts: NDArray, box: NDArray) -> tuple[int, int]:
     return starts[first], starts[end] - starts[first] + starts[-1] * (end < first)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _crossing(ray: float, centre: float, half: float) -> tuple[float, float]:
     """At which multiples of its length a ray enters and leaves a slab round `centre`."""
     per = 1 / ray if abs(ray) > 1e-9 else 1e9
@@ -74,7 +75,7 @@ def _crossing(ray: float, centre: float, half: float) -> tuple[float, float]:
     return min(one, other), max(one, other)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _group(
     ray: tuple[float, float, float], centre: tuple[float, float, float], box: NDArray
 ) -> int:
@@ -91,12 +92,12 @@ def _group(
     return -1 if enters >= leaves else _BEHIND if enters < 1 else _BEFORE
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _squashed(x: float) -> float:
     return x / math.sqrt(1 + x * x)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _gather(rays: NDArray, starts: NDArray, boxes: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """`frustums` for rays in the order of their sectors, and boxes as the sensor sees them."""
     rows = np.zeros((len(boxes) * sum(MOST_POINTS), POINT_FEATURES), np.float32)
@@ -134,7 +135,7 @@ def _gather(rays: NDArray, starts: NDArray, boxes: NDArray) -> tuple[NDArray, ND
     return rows[:filled], taken, sizes
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _describe(row: NDArray, ray: NDArray, centre: tuple[float, float, float], box: NDArray) -> None:
     """Where a point lies in the box and to its faces, and where its ray passes the box's middle."""
     for axis in range(3):

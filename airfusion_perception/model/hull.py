@@ -2,10 +2,11 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from numpy.typing import NDArray
+
+from airfusion_perception.common.jit import compiled
 
 ROAD_M = 0.15
 
@@ -53,7 +54,7 @@ def raised_hull(
     return torch.from_numpy(_reach(by_axis, xyz, counts, centres, ROAD_M))
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _reach(
     directions: NDArray, points: NDArray, count: NDArray, centre: NDArray, road_m: float
 ) -> NDArray:
@@ -75,7 +76,7 @@ def _reach(
     return reach
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _slopes(
     directions: NDArray,
     points: NDArray,
@@ -103,6 +104,6 @@ def _slopes(
     return np.stack((by_x, by_y, by_z))
 
 
-@numba.njit(cache=True, inline="always")
+@compiled(inline="always")
 def _offset(points: NDArray, p: int, centre: NDArray, n: int) -> tuple[float, float, float]:
     return points[p, 0] - centre[n, 0], points[p, 1] - centre[n, 1], points[p, 2] - centre[n, 2]

@@ -3,15 +3,16 @@
 import math
 from itertools import pairwise
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from airfusion_perception.common.jit import compiled
 
 HEADER_BITS = 24  # the sizes that a reader of a list or a grant needs first
 _LENGTH_BITS = 4  # of each gap in a short list
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def arrangement_bits(counts: NDArray) -> NDArray:
     """The bits [B] that name one sequence among all with these symbol counts [B, Q].
 
@@ -68,7 +69,7 @@ def _gamma_bits(number: int) -> int:
     return 2 * number.bit_length() - 1
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _gap_lengths(cells: NDArray) -> tuple[NDArray, int]:
     """How many gaps have 0, 1, 2, ... bits after their leading one, and the sum of those bits."""
     counts, before, total, longest = np.zeros(64, np.int64), -1, 0, 0

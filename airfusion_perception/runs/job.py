@@ -10,10 +10,10 @@ from pathlib import Path
 from airfusion_perception.common.ranks import Ranks, join_ranks
 from airfusion_perception.data.index import FrameKey
 from airfusion_perception.data.pillars import Voxeliser
-from airfusion_perception.evaluation.doubts import doubts_about_run
 from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.evaluation.matches import require_frames
 from airfusion_perception.evaluation.runner import Run, Totals
+from airfusion_perception.evaluation.warnings import run_warnings
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.radio_checks import check_radios
@@ -55,7 +55,7 @@ class Job:
         evaluator, keys = self.evaluator()
         run = Run(evaluator, keys, self.points, self.folder, settings.pictures, shown)
         if self.ranks.leads:
-            self.warn(doubts_about_run(evaluator, keys, self.points))
+            self.warn(run_warnings(evaluator, keys, self.points))
         run.work(self.ranks, settings.workers)
         return run
 

@@ -1,11 +1,12 @@
 """A run's output folder: new, resumed or overwritten, and never shared by two runs."""
 
 import errno
+import logging
 import shutil
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,9 @@ from filelock import FileLock, Timeout
 
 from airfusion_perception import __version__
 from airfusion_perception.common.devices import describe
-from airfusion_perception.common.errors import InputError
+from airfusion_perception.common.errors import AlreadyFinished, InputError, Terminated
 from airfusion_perception.common.files import read_json, write_json, write_text
+from airfusion_perception.common.launchers import slurm_attempt
 from airfusion_perception.common.ranks import Ranks
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.resources import NOTHING_OPENED, Opened, Placed
@@ -23,6 +25,7 @@ from airfusion_perception.runs.resuming import FORMAT, FREE, MANIFEST, still_hol
 from airfusion_perception.runs.schema import Output
 
 CONFIG = "config.yaml"
+log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -48,12 +51,15 @@ def run_folder(
             "frames_sha256": opened.selection.sha256() if opened.selection else None,
             "products": list(products),
             "finished": False,
+            "slurm_attempt": slurm_attempt(),
+            "overwrite": settings.overwrite,
         }
         folder = ranks.from_leader(lambda: _claim(call, settings, manifest, stack))
         if placed and ranks.leads:
             print(describe(placed.model.device, placed.model.bf16), file=sys.stderr)
         try:
-            yield folder
+            with _recording_abort(folder, manifest, ranks):
+                yield folder
         except (KeyboardInterrupt, OSError) as error:
             resume = call.without("output_dir", "overwrite").adding(f"output_dir={folder}").shell()
             resume = f"the same call and output_dir='{folder}'" if call.from_python else resume
@@ -86,7 +92,8 @@ def _claim(call: Invocation, settings: Output, manifest: dict[str, Any], stack: 
             )
             folder.chmod(folder.parent.stat().st_mode)
         stack.enter_context(FileLock(folder / ".lock", timeout=0))
-        _make_way(folder, manifest, settings.overwrite)
+        restarted = settings.overwrite and _is_restart(folder, manifest, call)
+        _prepare_folder(folder, manifest, settings.overwrite and not restarted)
         write_json(folder / MANIFEST, manifest)
         write_text(folder / CONFIG, settings.as_yaml())
     except Timeout:
@@ -100,7 +107,49 @@ def _claim(call: Invocation, settings: Output, manifest: dict[str, Any], stack: 
     return folder
 
 
-def _make_way(folder: Path, manifest: dict[str, Any], overwrite: bool) -> None:
+@contextmanager
+def _recording_abort(folder: Path, manifest: dict[str, Any], ranks: Ranks) -> Iterator[None]:
+    """Note in the manifest if Ctrl-C or an error ends the run, as opposed to a scheduler.
+
+    The user may then edit their code, so `overwrite=true` has to start from the beginning.
+    """
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        if ranks.leads and not isinstance(error, Terminated):
+            with suppress(OSError):
+                write_json(folder / MANIFEST, manifest | {"aborted": True})
+        raise
+
+
+def _is_restart(folder: Path, manifest: dict[str, Any], call: Invocation) -> bool:
+    """Whether the folder holds the work of a preempted attempt of this `overwrite=true` job.
+
+    That attempt has done the overwriting already, so this one must keep what it finds.
+    """
+    try:
+        earlier = read_json(folder / MANIFEST, FORMAT)
+    except InputError:
+        return False
+    if earlier.get("command") != manifest["command"] or _changed_settings(earlier, manifest):
+        return False
+    (job, restarts), stored = manifest["slurm_attempt"], earlier.get("slurm_attempt")
+    # Earlier releases did not record the job.
+    requeued = job == stored[0] and restarts > stored[1] if stored else restarts > 0
+    if earlier.get("finished"):
+        if requeued and stored and not call.from_python:
+            raise AlreadyFinished(f"An earlier attempt of this job finished the run in {folder}.")
+        return False
+    if restarted := bool(requeued or (earlier.get("overwrite") and not earlier.get("aborted"))):
+        log.warning(
+            "Resuming in spite of overwrite=true: %s holds a preempted attempt of this command. "
+            "Delete the folder to start from the beginning.",
+            folder,
+        )
+    return restarted
+
+
+def _prepare_folder(folder: Path, manifest: dict[str, Any], overwrite: bool) -> None:
     cure = "Choose another output_dir, or add overwrite=true."
     taken = [path for pattern in (*manifest["products"], CONFIG) for path in folder.glob(pattern)]
     if overwrite:
@@ -111,11 +160,7 @@ def _make_way(folder: Path, manifest: dict[str, Any], overwrite: bool) -> None:
         if earlier.get("finished"):
             raise InputError(f"output_dir={folder} holds a finished run. {cure}")
         before, now = _identity(earlier), _identity(manifest)
-        changed = [
-            name
-            for name in before
-            if name not in FREE and not still_holds(before[name], now.get(name))
-        ]
+        changed = _changed_settings(earlier, manifest)
         if changed and any(path.name != CONFIG for path in taken):
             name = changed[0]
             raise InputError(
@@ -125,6 +170,15 @@ def _make_way(folder: Path, manifest: dict[str, Any], overwrite: bool) -> None:
             )
     elif taken:
         raise InputError(f"output_dir={folder} already holds {taken[0].name}. {cure}")
+
+
+def _changed_settings(earlier: dict[str, Any], manifest: dict[str, Any]) -> list[str]:
+    now = _identity(manifest)
+    return [
+        name
+        for name, value in _identity(earlier).items()
+        if name not in FREE and not still_holds(value, now.get(name))
+    ]
 
 
 def _identity(manifest: dict[str, Any]) -> dict[str, Any]:

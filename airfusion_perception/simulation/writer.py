@@ -1,12 +1,15 @@
 """Simulated scenes on disk, as an OPV2V split."""
 
+import errno
 import hashlib
 import io
 import json
+import logging
 import shutil
 import zlib
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import yaml
@@ -20,13 +23,14 @@ from airfusion_perception.simulation.scene import SimulationSettings, record_sce
 
 REVISION = 1  # raise it when the same settings give other scenes, so that caches are rebuilt
 _MANIFEST = "files.json"
+log = logging.getLogger(__name__)
 
 
 def write_split(settings: SimulationSettings, folder: Path) -> None:
     """Write the scenes that `folder` does not hold whole yet."""
     folder.mkdir(parents=True, exist_ok=True)
-    scenes = {i: folder / f"{settings.series}_{i:05d}" for i in range(settings.scenes)}
-    missing = [(i, scene) for i, scene in scenes.items() if not _is_whole(scene)]
+    scenes = enumerate(_scene_folders(settings, folder))
+    missing = [(i, scene) for i, scene in scenes if not _is_whole(scene)]
     if missing:
         written = prefetch(partial(_write_scene, settings), missing, workers=2)
         for _ in progress(written, "Simulating", len(missing), unit="scene"):
@@ -34,13 +38,39 @@ def write_split(settings: SimulationSettings, folder: Path) -> None:
 
 
 def cached_split(settings: SimulationSettings) -> Path:
-    """The folder of these scenes in the cache. They are simulated on first use."""
+    """The folder of these scenes in the cache. They are simulated on first use.
+
+    A complete cache may be read-only. If an incomplete one is, a temporary folder replaces it.
+    """
     digest = hashlib.sha256(f"{REVISION}{settings.model_dump_json()}".encode()).hexdigest()
     folder = cache_home() / f"{settings.series}-{digest[:10]}"
-    folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder / ".lock"):
+    if all(map(_is_whole, _scene_folders(settings, folder))):
+        return folder
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder / ".lock"):
+            write_split(settings, folder)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR):
+            raise
+        folder = Path(_temporary_cache(cache_home()).name) / folder.name
         write_split(settings, folder)
     return folder
+
+
+@cache
+def _temporary_cache(unwritable: Path) -> TemporaryDirectory[str]:
+    """A folder that is removed when the process ends."""
+    log.warning(
+        "The cache %s is not writable, so the scenes are simulated again for every run. "
+        "Set AIRFUSION_CACHE to a writable folder to keep them.",
+        unwritable,
+    )
+    return TemporaryDirectory(prefix="airfusion-")
+
+
+def _scene_folders(settings: SimulationSettings, split: Path) -> list[Path]:
+    return [split / f"{settings.series}_{i:05d}" for i in range(settings.scenes)]
 
 
 def _write_scene(settings: SimulationSettings, scene: tuple[int, Path]) -> None:

@@ -3,12 +3,13 @@
 SciPy's solver gives no dual prices, takes none to start from, and compiled code cannot call it.
 """
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from airfusion_perception.common.jit import compiled
 
-@numba.njit(cache=True, nogil=True)
+
+@compiled()
 def assign(cost: NDArray, price: NDArray) -> NDArray:
     """The cheapest column for each row of a finite [M, M] matrix, by shortest augmenting paths.
 

@@ -5,17 +5,17 @@ load, and the least weighted mean is a linear assignment. Any weights give a val
 search stays exact however roughly they are tuned.
 """
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from airfusion_perception.common.jit import compiled
 from airfusion_perception.solver.assignment import assign
 from airfusion_perception.solver.refine import heaviest_load
 
 _BARRED = 4.0  # in units of the incumbent
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def relax(
     sparsity: NDArray,
     cost: NDArray,
@@ -55,7 +55,7 @@ def relax(
     return bound, chosen, reduced
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def ascend(
     sparsity: NDArray,
     cost: NDArray,

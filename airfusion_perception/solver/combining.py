@@ -4,10 +4,10 @@ The ego weights its N antennas on a subcarrier with a unit vector w, and sender 
 1 / |w^H h_k|^2. Throughout, `gains` are h over the noise's amplitude.
 """
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from airfusion_perception.common.jit import compiled
 from airfusion_perception.solver.subsets import find_subsets, swap_subsets
 
 _STEPS = 8
@@ -36,7 +36,7 @@ def combiners(gains: NDArray, senders: NDArray) -> NDArray:
     return _combiners(gains.astype(complex, order="C"), senders.astype(bool, order="C"))
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _combiners(gains: NDArray, senders: NDArray) -> NDArray:
     voxels, agents, antennas = gains.shape
     w, pull = np.empty((voxels, antennas), np.complex128), np.empty(antennas, np.complex128)
@@ -46,7 +46,7 @@ def _combiners(gains: NDArray, senders: NDArray) -> NDArray:
     return w
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _subset_costs(gains: NDArray, patterns: NDArray) -> NDArray:
     """[M, K, N] and [Q, K] -> [M, Q, K]."""
     size, agents, antennas = gains.shape
@@ -58,7 +58,7 @@ def _subset_costs(gains: NDArray, patterns: NDArray) -> NDArray:
     return cost
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc", "arcp"})
+@compiled(fastmath={"contract", "reassoc", "arcp"})
 def _combine(h: NDArray, senders: NDArray, w: NDArray, pull: NDArray, cost: NDArray) -> None:
     """Fill `w` [N] for `h` [K, N], and `cost` [K] for the senders. `pull` [N] is scratch.
 

@@ -1,11 +1,12 @@
 """Algorithm 1 of the paper."""
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from airfusion_perception.common.jit import compiled
 
-@numba.njit(cache=True, nogil=True)
+
+@compiled()
 def pair_greedily(sparsity: NDArray, cost: NDArray) -> NDArray:
     """One block: [K, V], [K, M] -> the subcarrier of each voxel.
 

@@ -6,9 +6,10 @@ are the rows of two tables, `whole` [M + 1, 5] of integers and `real` [M + 1, 7]
 the search allocates nothing.
 """
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from airfusion_perception.common.jit import compiled
 
 # The columns of `whole`: an item's subcarrier, the row after its group, how many the agent pays for
 # in that group, how many of those are still to choose, and how many of the two choices were tried.
@@ -19,7 +20,7 @@ _SUBCARRIER, _GROUP_END, _GROUP_NEED, _NEED, _TRIED = range(5)
 _BEFORE, _COST, _LATER, _IF_PAID, _IF_UNPAID, LOAD, BOUND = range(7)
 
 
-@numba.njit(cache=True, inline="always")
+@compiled(inline="always")
 def open_level(
     member: NDArray,
     cost: NDArray,
@@ -84,7 +85,7 @@ def open_level(
     return items
 
 
-@numba.njit(cache=True, inline="always")
+@compiled(inline="always")
 def next_child(
     whole: NDArray,
     real: NDArray,

@@ -1,9 +1,9 @@
 """Optimal VoCa-PPA: from the refined pairing, rounds of tree search and of tuning its bound."""
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from airfusion_perception.common.jit import compiled
 from airfusion_perception.solver.bound import ascend, relax
 from airfusion_perception.solver.refine import heaviest_load, improve, pair_refined
 from airfusion_perception.solver.tree import TOLERANCE, search_tree
@@ -15,7 +15,7 @@ _TOO_DEAR = 2.0  # in units of the incumbent
 _STEPS = 4  # subgradient steps in the first round
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def pair_optimally(
     sparsity: NDArray, cost: NDArray, budget: int, stop: NDArray, chosen: NDArray, proven: NDArray
 ) -> None:
@@ -39,7 +39,7 @@ def pair_optimally(
             chosen[b, v] = pairing[v]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _branch(
     sparsity: NDArray, cost: NDArray, chosen: NDArray, budget: int, stop: NDArray
 ) -> tuple[bool, float]:
@@ -77,7 +77,7 @@ def _branch(
     return True, best
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _search(
     sparsity: NDArray,
     cost: NDArray,
@@ -142,7 +142,7 @@ def _search(
         nodes, steps = nodes * _GROWTH, steps + 2 * _STEPS
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _blend(use: NDArray, sparsity: NDArray, pairing: NDArray, share: float) -> None:
     """Move the running mean `use` [K, M] by `share` toward who pays for what under `pairing`."""
     for k in range(len(use)):

@@ -5,11 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from airfusion_perception.common.errors import InputError, nearest
+from airfusion_perception.common.jit import compiled
 from airfusion_perception.common.launchers import usable_cores
 from airfusion_perception.common.settings import Plugin
 from airfusion_perception.solver.greedy import pair_greedily
@@ -164,7 +164,7 @@ def _apply_rule(rule: PairingRule, pattern: NDArray, costs: NDArray) -> NDArray:
     return chosen.astype(np.int64)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _pair_blocks(sparsity: NDArray, cost: NDArray, refined: bool, chosen: NDArray) -> None:
     for b in range(len(cost)):
         pairing = (

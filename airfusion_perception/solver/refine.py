@@ -3,17 +3,17 @@
 These functions work on a square block, in which dummy voxels hold the idle subcarriers.
 """
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from airfusion_perception.common.jit import compiled
 from airfusion_perception.solver.assignment import assign
 from airfusion_perception.solver.greedy import pair_greedily
 
 _MAX_PASSES = 100
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def heaviest_load(sparsity: NDArray, cost: NDArray, chosen: NDArray, loads: NDArray) -> float:
     """Fill `loads` [K] and return the largest."""
     heaviest = 0.0
@@ -25,7 +25,7 @@ def heaviest_load(sparsity: NDArray, cost: NDArray, chosen: NDArray, loads: NDAr
     return heaviest
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def pair_refined(sparsity: NDArray, cost: NDArray) -> NDArray:
     """Never worse than greedy. Its objective is infinite only if that of every pairing is."""
     agents, size = cost.shape
@@ -40,7 +40,7 @@ def pair_refined(sparsity: NDArray, cost: NDArray) -> NDArray:
     return improve(sparsity, cost, chosen)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def improve(sparsity: NDArray, cost: NDArray, start: NDArray) -> NDArray:
     """Swap pairs of subcarriers while that lowers the 16-norm of the loads.
 

@@ -6,9 +6,10 @@ subcarrier serves: `serves` [M]. Blocks are square, and dummy voxels are a subse
 
 import math
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from airfusion_perception.common.jit import compiled
 
 _RUN = 32
 _DEAD = np.finfo(float).max  # so that infinity can mean taken
@@ -17,7 +18,7 @@ _PAIRS = 6000  # a narrow block may try so many swaps, which is all of them many
 _DEAREST = 1e6
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def find_subsets(sparsity: NDArray) -> tuple[NDArray, NDArray]:
     """bool [K, V] -> the senders of each subset, bool [Q, K], and each voxel's subset [V]."""
     agents, voxels = sparsity.shape
@@ -36,7 +37,7 @@ def find_subsets(sparsity: NDArray) -> tuple[NDArray, NDArray]:
     return patterns, subset
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def pair_greedily_by_subset(patterns: NDArray, subset: NDArray, cost: NDArray) -> NDArray:
     """Algorithm 1, with the same result as `pair_greedily`.
 
@@ -77,7 +78,7 @@ def pair_greedily_by_subset(patterns: NDArray, subset: NDArray, cost: NDArray) -
     return chosen
 
 
-@numba.njit(cache=True, inline="always")
+@compiled(inline="always")
 def _best_free(worst: NDArray, q: int, taken: NDArray, run: int) -> tuple[int, float]:
     best, least = 0, np.inf
     for m in range(run * _RUN, min((run + 1) * _RUN, len(taken))):
@@ -86,7 +87,7 @@ def _best_free(worst: NDArray, q: int, taken: NDArray, run: int) -> tuple[int, f
     return best, least
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def swap_subsets(patterns: NDArray, subset: NDArray, cost: NDArray, start: NDArray) -> NDArray:
     """Improve the pairing `start` [M] by swaps that lower the 16-norm of the loads.
 
@@ -142,7 +143,7 @@ def swap_subsets(patterns: NDArray, subset: NDArray, cost: NDArray, start: NDArr
     return best
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _heaviest(patterns: NDArray, cost: NDArray, serves: NDArray, loads: NDArray) -> float:
     """Fill `loads` [K] and return the largest."""
     for k in range(len(loads)):
@@ -152,7 +153,7 @@ def _heaviest(patterns: NDArray, cost: NDArray, serves: NDArray, loads: NDArray)
     return loads.max()
 
 
-@numba.njit(cache=True, inline="always")
+@compiled(inline="always")
 def _norm(loads: NDArray, unit: float, slope: NDArray) -> float:
     """The sum of the loads' 16th powers. `slope` [K] becomes its gradient, up to a factor."""
     norm = 0.0

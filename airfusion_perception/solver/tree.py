@@ -7,17 +7,17 @@ chosen afresh at each node, and branches are cut by three bounds: this agent's c
 completion, every later agent's, and the Lagrangian bound.
 """
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from airfusion_perception.common.jit import compiled
 from airfusion_perception.solver.level import BOUND, LOAD, next_child, open_level
 
 TOLERANCE = 1e-11  # relative: a pairing has to be this much better to count
 _MARGIN = 1e-13  # with no weight left open the bound is an identity, which rounding must not break
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def search_tree(
     sparsity: NDArray,
     cost: NDArray,
@@ -105,7 +105,7 @@ def search_tree(
     return True, best
 
 
-@numba.njit(cache=True, inline="always")
+@compiled(inline="always")
 def _choose_agent(
     sparsity: NDArray,
     cost: NDArray,
@@ -142,7 +142,7 @@ def _choose_agent(
     return True
 
 
-@numba.njit(cache=True, inline="always")
+@compiled(inline="always")
 def _split(
     member: NDArray,
     paid: NDArray,
@@ -164,7 +164,7 @@ def _split(
         subcarrier_group[depth + 1, m] = name[2 * subcarrier_group[depth, m] + paid[m]]
 
 
-@numba.njit(cache=True)
+@compiled()
 def _read_pairing(voxel_group: NDArray, subcarrier_group: NDArray, chosen: NDArray) -> None:
     start = np.zeros(len(chosen), np.int64)
     for v in range(len(chosen)):

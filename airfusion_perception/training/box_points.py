@@ -1,13 +1,14 @@
 """Which vehicle each point of a cloud belongs to."""
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from airfusion_perception.common.jit import compiled
 
 _MARGIN_M = 0.15  # a box is widened by this, and lifted off the road
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def places_in_boxes(points: NDArray, boxes: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """Of the points [P, 4] that lie in one of the boxes [B, 7]: their numbers [M] and boxes [M].
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from airfusion_perception.evaluation.evaluator import Evaluator
-from airfusion_perception.evaluation.glance import glance
+from airfusion_perception.evaluation.quick_detection import detect_quickly
 from airfusion_perception.evaluation.sensing import sense
 from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.runs.config import Invocation
@@ -138,7 +138,7 @@ def test_a_glance_finds_what_the_whole_map_shows(settings, evaluator):
     loaded = evaluator.load(evaluator.dataset.keys[0], [settings("").point()])
     ((frame, pillars),) = loaded.views.values()
     agents = sense(evaluator.model, frame, pillars, pillars.grid.range_m)
-    whole, quick = agents.views.boxes(0), glance(evaluator.model, agents, 0)
+    whole, quick = agents.views.boxes(0), detect_quickly(evaluator.model, agents, 0)
     sure = whole.boxes[whole.scores > 0.6]
     assert len(sure) > 8 and iou_matrix(sure, quick.boxes).max(axis=1).min() > 0.85
 

@@ -7,7 +7,8 @@ import pytest
 from airfusion_perception.common.errors import DamagedFileError, InputError
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.seeds import seed_of
-from airfusion_perception.data import cache, read_cloud
+from airfusion_perception.data import read_cloud
+from airfusion_perception.data.clouds import disk_cache as cache
 from airfusion_perception.data.clouds import loader as clouds
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.data.frames import Agent

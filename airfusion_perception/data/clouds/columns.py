@@ -4,21 +4,22 @@ They work in place and release the GIL. NumPy would take fresh memory for each s
 the unaligned fields of a binary file.
 """
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from airfusion_perception.common.jit import compiled
 
 _BYTE_AS_SHARE = np.arange(256, dtype=np.float32) / np.float32(255)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def copy(values: NDArray, cloud: NDArray, column: int) -> None:
     """`cloud[:, column] = values`."""
     for i in range(len(values)):
         cloud[i, column] = values[i]
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def divide_intensity(cloud: NDArray, scale: np.float32) -> tuple[int, int]:
     """Clip to [0, `scale`] and divide. Returns how many are NaN, and how many were negative."""
     missing = negative = 0
@@ -30,7 +31,7 @@ def divide_intensity(cloud: NDArray, scale: np.float32) -> tuple[int, int]:
     return missing, negative
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def all_finite(values: NDArray) -> bool:
     finite = True
     for i in range(len(values)):
@@ -48,7 +49,7 @@ def copy_red(colour: NDArray, cloud: NDArray) -> None:
     _red_as_intensity(words, cloud)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _restore_bits(colour: NDArray, words: NDArray) -> None:
     """From colours that were printed as text: as integers if all are whole, and else as floats."""
     whole = True
@@ -65,13 +66,13 @@ def _restore_bits(colour: NDArray, words: NDArray) -> None:
             words[i, 3] = np.float32(value).view(np.uint32)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _red_as_intensity(words: NDArray, cloud: NDArray) -> None:
     for i in range(len(cloud)):
         cloud[i, 3] = _BYTE_AS_SHARE[words[i, 3] >> 16 & 255]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def drop_body(cloud: NDArray, back_m: float, front_m: float, half_width_m: float) -> int:
     """Move the points that are not on the carrier to the start, and return their count."""
     kept = 0

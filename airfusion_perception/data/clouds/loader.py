@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.annotation import Remark
-from airfusion_perception.data.cache import Recent, read_cloud_cached
+from airfusion_perception.data.cache import Recent
 from airfusion_perception.data.clouds import columns
+from airfusion_perception.data.clouds.disk_cache import read_cloud_cached
 from airfusion_perception.data.clouds.reading import StoredCloud, read_stored_cloud
 from airfusion_perception.data.index import Recording, spread_frames
 from airfusion_perception.data.reader import Reader

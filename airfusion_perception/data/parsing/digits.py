@@ -2,7 +2,6 @@
 
 A loop over bytes takes more instructions, and the processor guesses wrongly where it ends.
 Nothing here checks bounds: the caller keeps `WINDOW` bytes away from both ends of the text.
-Numba does not notice a change to this file: touch its callers, or it runs their cached code.
 """
 
 from typing import Any

@@ -6,10 +6,10 @@ Parsing is the largest cost of loading an OPV2V frame. This is many times as fas
 
 from functools import partial
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from airfusion_perception.common.jit import compiled
 from airfusion_perception.data.parsing.digits import (
     MOST_DIGITS,
     WINDOW,
@@ -24,10 +24,10 @@ _ZERO, _NINE, _PLUS, _MINUS, _DOT, _E, _SPACE, _LF, _CR = b"09+-.e \n\r"
 _NAN, _INFINITY = tuple(b"nan("), tuple(b"infinity")
 _LOWER_CASE = 32
 # Nothing here allocates, so Numba need not count references to the text, which is slow.
-_compiled = partial(numba.njit, cache=True, error_model="numpy", _nrt=False)
+_compiled = partial(compiled, error_model="numpy", _nrt=False)
 
 
-@_compiled(nogil=True)
+@_compiled()
 def parse_table(text: NDArray, table: NDArray) -> tuple[int, int]:
     """Fill `table` [rows, columns] from the contiguous bytes `text`, a row from each line with any.
 

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from airfusion_perception.common.jit import compiled
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Rays:
         return gains.transpose(1, 2, 0, 3)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _add_rays(weights: NDArray, response: NDArray) -> NDArray:
     """`weights @ response`. BLAS would start threads, which then spin beside torch's."""
     agents, rows, rays = weights.shape

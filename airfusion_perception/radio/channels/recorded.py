@@ -1,5 +1,6 @@
 """Gains that a user brings in a `.npy` file, from a link simulator or from measurements."""
 
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +55,7 @@ class Recorded(Channel):
     _gains: Any = PrivateAttr()  # [batch, symbols, antennas, helpers, subcarriers]
     _power: Any = PrivateAttr()
     _shape: tuple[int, ...] = PrivateAttr()
+    _checksum: int = PrivateAttr(0)
 
     def model_post_init(self, context: Any) -> None:
         name = f"channel.path={self.path}"
@@ -83,6 +85,7 @@ class Recorded(Channel):
         for part in np.array_split(gains, min(1 + gains.size // 2**22, len(gains))):
             with np.errstate(over="ignore"):
                 energy += (np.abs(part).astype(float) ** 2).sum(axis=(0, 1, 2, 4))
+            self._checksum = zlib.crc32(part.tobytes(), self._checksum)
             lowest, highest = min(lowest, part.real.min()), max(highest, part.real.max())
         if not np.isfinite(energy).all():
             raise InputError(
@@ -95,6 +98,11 @@ class Recorded(Channel):
             )
         self._gains, self._shape = gains, stored.shape
         self._power = energy / (gains.size // gains.shape[3])
+
+    @property
+    def checksum(self) -> int:
+        """A checksum of the gains, by which a resumed run notices that the file has changed."""
+        return self._checksum
 
     def warnings(self) -> list[str]:
         """What in the file was left out or may be misread, and gains that do not fit the noise."""

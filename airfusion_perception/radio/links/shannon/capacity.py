@@ -7,16 +7,17 @@ subcarrier would have with all of the sender's power on it.
 from functools import lru_cache
 from typing import Any
 
-import numba
 import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
+
+from airfusion_perception.common.jit import compiled
 
 IDLE = -1
 _FADING_LOSS = 0.7  # a fading channel carries about as much as a steady one that is 1.5 dB weaker
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def assign_subcarriers(snr: NDArray, active: NDArray) -> NDArray:
     """Each subcarrier's sender [M] for `snr` [K, M], by the paper's max-marginal-rate rule.
 
@@ -56,7 +57,7 @@ def shannon_bits(snr: Any, mean_snr: Any, accuracy: Any, shared: Any) -> Any:
     return np.log1p(accuracy * snr / (shared + (1 - accuracy) * mean_snr)) / np.log(2)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def symbol_rates(owner: NDArray, snr: NDArray, mean_snr: NDArray, accuracy: NDArray) -> NDArray:
     """Bits per OFDM symbol [K], for `owner` [M], `snr` [K, M], and the other two [K]."""
     held, rates = np.zeros(len(snr)), np.zeros(len(snr))
@@ -69,7 +70,7 @@ def symbol_rates(owner: NDArray, snr: NDArray, mean_snr: NDArray, accuracy: NDAr
     return rates
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def broadcast_rate(snr: NDArray, mean_snr: float, accuracy: float) -> float:
     """Bits per OFDM symbol that one listener can take from all subcarriers, for `snr` [M]."""
     rate = 0.0

@@ -1,4 +1,4 @@
-"""A quick look by one agent at its own voxels, for the query and the corrections."""
+"""Fast, approximate detection in one agent's own voxels, for the query and the corrections."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ _LIKELY = 0.8  # the score from which a voxel is a reason to look
 _MARGIN_M = 3.0
 
 
-def glance(model: Detector, agents: Agents, k: int) -> Detections:
+def detect_quickly(model: Detector, agents: Agents, k: int) -> Detections:
     """Nearly what agent `k` detects alone, for a fraction of the work.
 
     The rows and columns of the map that are far from any likely vehicle are cut out, and the rest

@@ -1,4 +1,4 @@
-"""What is known before a run to make its AP wrong, or one of its settings idle."""
+"""Warnings before a run: data that would make its AP wrong, and settings that have no effect."""
 
 from collections.abc import Iterable, Sequence
 
@@ -12,7 +12,7 @@ from airfusion_perception.radio.channels.base import Channel
 from airfusion_perception.radio.channels.recorded import Recorded
 
 
-def doubts(
+def data_warnings(
     dataset: Dataset,
     keys: Sequence[FrameKey],
     grid: Grid,
@@ -29,14 +29,14 @@ def doubts(
     return list(dict.fromkeys(found))
 
 
-def doubts_about_run(
+def run_warnings(
     evaluator: Evaluator, keys: Sequence[FrameKey], points: Sequence[OperatingPoint]
 ) -> list[str]:
-    """Those warnings, and one for each error or correction that can act at none of the points."""
+    """The data warnings, and one for each error or correction that affects no operating point."""
     dataset, radios = evaluator.dataset, [point.radio for point in points]
     errors = [point.errors for point in points]
     channels = (radio.channel for radio in radios if radio.protocol.family != "no radio")
-    found = doubts(dataset, keys, evaluator.model.config.grid, errors, channels)
+    found = data_warnings(dataset, keys, evaluator.model.config.grid, errors, channels)
     if all(radio.protocol.sends == "nothing" for radio in radios):
         found += [
             f"dataset.{name}={value:g} has no effect, since the helpers send nothing."
