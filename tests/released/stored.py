@@ -52,8 +52,11 @@ def assert_eval_holds(folder, stored):
         np.testing.assert_allclose(json.loads(now)["boxes"], json.loads(then)["boxes"], atol=1e-3)
 
 
-def assert_weights_hold(folder, release):
-    """The resumed run has moved the weights as the release's uninterrupted run did."""
+def assert_weights_hold(folder, release, corrected=None):
+    """The resumed run has moved the weights as the release's uninterrupted run did.
+
+    `corrected` replaces the release's final weights of the layer that is compared.
+    """
     now, then = (
         load_checkpoint(f / "last.safetensors")[0].state_dict() for f in (folder, release / "train")
     )
@@ -61,4 +64,5 @@ def assert_weights_hold(folder, release):
     assert notes["step"] == 2 and optimiser
     weight = "head.hidden.weight"
     moved = torch.dist(halfway.state_dict()[weight], then[weight])
-    assert torch.dist(now[weight], then[weight]) < 0.05 * moved
+    expected = then[weight] if corrected is None else torch.tensor(corrected).view_as(then[weight])
+    assert torch.dist(now[weight], expected) < 0.05 * moved

@@ -59,7 +59,8 @@ def test_an_unfinished_sweep_ends_as_it_would_have(tmp_path):
 
 
 def test_an_unfinished_training_ends_with_the_weights_that_it_would_have(tmp_path):
-    assert_weights_hold(resume(STORED / "unfinished_train", tmp_path), STORED)
+    folder = resume(STORED / "unfinished_train", tmp_path)
+    assert_weights_hold(folder, STORED, OUTPUTS["resumed training"])
 
 
 @pytest.mark.parametrize(("name", "picture"), [("eval", "block"), ("sweep", "ap_against_power")])
