@@ -18,6 +18,7 @@ nav:
       - files.md
       - training.md
       - opencood.md
+      - compatibility.md
   - Python:
       - api.md
       - reference.md

@@ -177,7 +177,9 @@ def test_the_fast_sum_agrees_with_the_definition(rule, link):
     torch.testing.assert_close(fast.received.total, defined.received.total, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("link", ["paper", "fast"])
+@pytest.mark.parametrize(
+    "link", [{"link": "paper"}, {"link": "fast"}, {"symbol_level": True}], ids=str
+)
 def test_the_layer_takes_a_rule_by_name_class_or_instance(link):
     generator = torch.Generator().manual_seed(0)
     features = torch.randn(3, 8, 6, 10, generator=generator)
@@ -185,7 +187,7 @@ def test_the_layer_takes_a_rule_by_name_class_or_instance(link):
 
     def fused(rule, **settings):
         maps = features.clone().requires_grad_()
-        layer = af.AirFusion(60, link=link, seed=0, admission=False, power_rule=rule, **settings)
+        layer = af.AirFusion(60, seed=0, admission=False, power_rule=rule, **link, **settings)
         (result := layer(maps, [3])).sum().backward()
         return result[0].detach(), maps.grad[1:].mean().item()
 
