@@ -15,7 +15,6 @@ from airfusion_perception.common.seeds import Seed
 from airfusion_perception.data import arrays, frames
 from airfusion_perception.data.index import MAX_AGENTS, FrameKey
 from airfusion_perception.data.settings import HelperErrors
-from airfusion_perception.geometry.poses import pose_matrix
 from airfusion_perception.runs import resources
 from airfusion_perception.runs.keywords import dotted, python_call, refuse
 from airfusion_perception.runs.resources import Selection
@@ -69,15 +68,12 @@ class Frame:
 
         The intensity goes from 0 to 1. The points on the agent's own body are left out.
         """
-        return [a.cloud - np.array([0, 0, a.lift_m, 0], np.float32) for a in self._read().agents]
+        return [agent.stored_cloud for agent in self._read().agents]
 
     @property
     def poses(self) -> NDArray:
         """[K, 4, 4], from each LiDAR's frame to the world's, in metres."""
-        agents = self._read().agents
-        return np.stack(
-            [a.annotation.lidar_pose @ pose_matrix([0, 0, a.lift_m, 0, 0, 0]) for a in agents]
-        )
+        return np.stack([agent.stored_pose for agent in self._read().agents])
 
     @property
     def boxes(self) -> NDArray | None:

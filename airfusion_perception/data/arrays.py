@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.annotation import Annotation, finite_numbers, is_rigid
 from airfusion_perception.data.clouds.loader import Clouds
-from airfusion_perception.data.clouds.reading import StoredCloud
+from airfusion_perception.data.clouds.reading import StoredCloud, cloud_from_fields, table_fields
 from airfusion_perception.data.dataset import Dataset, FrameAndSkipped
 from airfusion_perception.data.formats.opv2v import Opv2v
 from airfusion_perception.data.frames import Frame
@@ -39,7 +39,10 @@ class ArrayFrame:
 
 
 def checked_clouds(clouds: Sequence[Any]) -> tuple[NDArray, ...]:
-    """Copies as float32 [N, 4], with finite positions, and NaN for an unknown intensity."""
+    """Copies [N, 4] with finite positions, and NaN for an unknown intensity.
+
+    They are float32, unless that would round map coordinates such as UTM.
+    """
     if not 1 <= len(clouds) <= MAX_AGENTS:
         raise InputError(
             f"clouds has to list one array for each of 1 to {MAX_AGENTS} agents, and has "
@@ -48,7 +51,7 @@ def checked_clouds(clouds: Sequence[Any]) -> tuple[NDArray, ...]:
     checked = []
     for k, values in enumerate(clouds):
         try:
-            given = np.asarray(values, np.float32)
+            given = np.asarray(values, np.float64)
         except (TypeError, ValueError) as error:
             raise InputError(f"clouds[{k}] is not an array of numbers: {error}") from None
         if given.ndim != 2 or given.shape[1] not in (3, 4):
@@ -56,9 +59,12 @@ def checked_clouds(clouds: Sequence[Any]) -> tuple[NDArray, ...]:
                 f"clouds[{k}] has the shape {list(given.shape)}. It has to be [N, 4] with x, y, z "
                 "and intensity, or [N, 3]."
             )
-        cloud = np.full((len(given), 4), np.nan, np.float32)
+        given = given[np.isfinite(given[:, :3]).all(axis=1)]
+        with np.errstate(over="ignore"):
+            rounding_m = np.abs(given[:, :3].astype(np.float32) - given[:, :3]).max(initial=0)
+        cloud = np.full((len(given), 4), np.nan, np.float64 if rounding_m > 1e-4 else np.float32)
         cloud[:, : given.shape[1]] = given
-        checked.append(cloud[np.isfinite(cloud[:, :3]).all(axis=1)])
+        checked.append(cloud)
     return tuple(checked)
 
 
@@ -164,4 +170,4 @@ class _ArrayClouds(Clouds):
     def _stored(self, path: Path) -> StoredCloud:
         assert isinstance(self._reader, _ArrayReader)
         frame, k = self._reader.agents[path]
-        return StoredCloud(frame.clouds[k], scale=0.0)
+        return cloud_from_fields(table_fields(frame.clouds[k]))

@@ -1,6 +1,6 @@
 """A data set on disk, read frame by frame."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from airfusion_perception.common.errors import DamagedFileError, InputError
 from airfusion_perception.common.seeds import Seed
 from airfusion_perception.data.annotation import Annotation, Remark
 from airfusion_perception.data.cache import Recent
-from airfusion_perception.data.clouds.ground import ground_z_m
+from airfusion_perception.data.clouds.ground import ground_normal, ground_z_m, levelling_rotation
 from airfusion_perception.data.clouds.loader import Clouds
 from airfusion_perception.data.formats import find_reader
 from airfusion_perception.data.frames import Agent, Frame, Scan
@@ -24,6 +24,7 @@ from airfusion_perception.data.index import (
     list_frames,
     spread_frames,
 )
+from airfusion_perception.data.labels.merging import MERGE_IOU, shared_ids
 from airfusion_perception.data.labels.motion import Sighting, moved
 from airfusion_perception.data.reader import Reader
 from airfusion_perception.data.settings import SENSOR_HEIGHT_M, DatasetSettings, HelperErrors
@@ -31,6 +32,10 @@ from airfusion_perception.geometry.poses import pose_matrix
 
 __all__ = ["Dataset", "DatasetSettings", "FrameAndSkipped", "HelperErrors"]
 _NO_ERRORS = HelperErrors()
+LABELS_MERGED = (
+    "its vehicles have other ids than in another agent's file, so true boxes that overlap with an "
+    f"IoU above {MERGE_IOU:g} are merged into one vehicle. Give each vehicle one id to avoid that"
+)
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,8 @@ class Dataset:
 
     def __init__(self, root: Path, settings: DatasetSettings, remembered_labels: int = 256) -> None:
         reader = find_reader(settings.format)(root, settings)
+        if settings.strict and reader.skipped:
+            raise reader.skipped[0]
         self.root, self.scenarios = root, reader.scenarios
         self.keys = list_frames(self.scenarios, settings.ego)
         self._read_with(reader, settings, remembered_labels)
@@ -58,6 +65,7 @@ class Dataset:
         self.reader, self.settings, self.clouds = reader, settings, Clouds(reader)
         self.labels = Recent(reader.read_annotation, remembered_labels)
         self._mast_heights = Recent(self._mast_height_m, 1024)
+        self._levellings = Recent(self._find_levelling, 256)
 
     def changed(self, **settings: object) -> "Dataset":
         """The same list of frames, read with other settings."""
@@ -98,6 +106,11 @@ class Dataset:
                 break
         if not agents:
             return FrameAndSkipped(None, tuple(skipped))
+        for k, ids in enumerate(self._shared_ids(agents)):
+            if ids != (label := agents[k].annotation).ids:
+                remarks.append(Remark(str(self._recording(key, agents[k].id).label), LABELS_MERGED))
+                label = replace(label, remarks=(*label.remarks, remarks[-1]))
+                agents[k] = replace(agents[k], annotation=label, shared_ids=ids)
         rule, right_handed = self.reader.corners_in_height, self.settings.right_handed
         frame = Frame(key, tuple(agents), rule, right_handed, tuple(remarks))
         return FrameAndSkipped(frame, tuple(skipped))
@@ -109,11 +122,15 @@ class Dataset:
         """
         if not later_ms:
             return frame
-        others, ids_last = list(self._sightings(frame, later_ms)), self.reader.ids_last
-        agents = (
-            replace(agent, annotation=moved(agent.annotation, others, later_ms, ids_last))
-            for agent in frame.agents
-        )
+        # Where each agent has its own ids, only its own labels can follow a vehicle.
+        own_ids = any(agent.shared_ids for agent in frame.agents)
+        agents: list[Agent] = []
+        for group in [(agent,) for agent in frame.agents] if own_ids else [frame.agents]:
+            others = list(self._sightings(frame.key, group, later_ms))
+            agents += (
+                replace(a, annotation=moved(a.annotation, others, later_ms, self.reader.ids_last))
+                for a in group
+            )
         return replace(frame, agents=tuple(agents))
 
     def validation_split(self) -> tuple[Path, str | None] | None:
@@ -138,6 +155,10 @@ class Dataset:
             raise DamagedFileError(path, "the agent recorded nothing near this time")
         return scenario.instants[key.timestamp][agent]
 
+    def _shared_ids(self, agents: Sequence[Agent]) -> list[tuple[str, ...]]:
+        labels = [agent.annotation for agent in agents]
+        return shared_ids(labels) if self.reader.merges_labels else []
+
     def _in_range(self, helper: Annotation, ego: Annotation) -> bool:
         offset = helper.lidar_pose[:2, 3] - ego.lidar_pose[:2, 3]
         return bool(np.hypot(*offset) <= self.settings.radio_range_m)
@@ -147,19 +168,23 @@ class Dataset:
     ) -> tuple[Agent, tuple[Remark, ...]]:
         scenario, ego = self.scenarios[key.scenario], self._recording(key, key.ego)
         label, lift_m = self.labels(now), self._lift_m(key, now)
-        from_world = np.linalg.inv(_lowered(self.labels(ego).lidar_pose, self._lift_m(key, ego)))
+        rng = seed.rng("helper", now.agent)
+        sent = scenario.delayed(now, errors.fixed_delay_ms + rng.random() * errors.delay_ms)
+        levelling = self._levelling(sent)
+        from_world = np.linalg.inv(
+            _adjusted(self.labels(ego).lidar_pose, self._levelling(ego), self._lift_m(key, ego))
+        )
 
         def pose(recording: Recording) -> NDArray:
             fixed = self.reader.fixed_pose(now, label)
-            return _lowered(self.labels(recording).lidar_pose if fixed is None else fixed, lift_m)
+            stored = self.labels(recording).lidar_pose if fixed is None else fixed
+            return _adjusted(stored, levelling, lift_m)
 
         def scan(recording: Recording, to_ego: NDArray) -> Scan:
-            cloud = self.clouds(recording)[0]
+            cloud = _rotated(self.clouds(recording)[0], levelling)
             cloud = cloud + np.array([0, 0, lift_m, 0], np.float32) if lift_m else cloud
             return Scan(cloud, to_ego, ego.time_ms - recording.time_ms)
 
-        rng = seed.rng("helper", now.agent)
-        sent = scenario.delayed(now, errors.fixed_delay_ms + rng.random() * errors.delay_ms)
         believed = pose(sent) @ _pose_error(errors, rng)
         newest, earlier = scan(sent, np.eye(4) if now is ego else from_world @ believed), []
         for recording in scenario.before(sent, history):
@@ -168,15 +193,25 @@ class Dataset:
                 earlier.append(scan(recording, newest.to_ego @ odometry))
         agent = Agent(
             now.agent,
-            replace(label, lidar_pose=_lowered(label.lidar_pose, lift_m)),
+            replace(label, lidar_pose=_adjusted(label.lidar_pose, levelling, lift_m)),
             newest.cloud,
             newest.to_ego,
             newest.age_ms,
             tuple(earlier),
             now.roadside,
             lift_m,
+            levelling,
         )
         return agent, label.remarks + self.clouds(sent)[1]
+
+    def _levelling(self, recording: Recording) -> NDArray | None:
+        """The rotation [3, 3] that `dataset.level` applies to a recording's cloud."""
+        return None if self.settings.level == "none" else self._levellings(recording)
+
+    def _find_levelling(self, recording: Recording) -> NDArray:
+        up = ground_normal(self.clouds(recording)[0]) if self.settings.level == "ground" else None
+        # The pose also stands in for a cloud that shows too little of the road.
+        return levelling_rotation(self.labels(recording).lidar_pose[2, :3] if up is None else up)
 
     def _lift_m(self, key: FrameKey, recording: Recording) -> float:
         """How far to raise a cloud for the road to be where the models expect it."""
@@ -191,13 +226,16 @@ class Dataset:
         name, agent = unit
         for recording in spread_frames(self.scenarios[name].tracks[agent], 8):
             with suppress(DamagedFileError):
-                if (ground_m := ground_z_m(self.clouds(recording)[0])) is not None:
+                cloud = _rotated(self.clouds(recording)[0], self._levelling(recording))
+                if (ground_m := ground_z_m(cloud)) is not None:
                     return round(-ground_m, 2)
         return SENSOR_HEIGHT_M
 
-    def _sightings(self, frame: Frame, later_ms: float) -> Iterator[Sighting]:
-        """The labels of the frames next to this one, and of those round the later time."""
-        key, scenario = frame.key, self.scenarios[frame.key.scenario]
+    def _sightings(
+        self, key: FrameKey, agents: Sequence[Agent], later_ms: float
+    ) -> Iterator[Sighting]:
+        """The agents' labels in the frames next to this one, and in those around the later time."""
+        scenario = self.scenarios[key.scenario]
         stamps = scenario.ego_timestamps[key.ego]
         times_ms = np.array([scenario.instants[stamp][key.ego].time_ms for stamp in stamps])
         now = stamps.index(key.timestamp)
@@ -206,15 +244,24 @@ class Dataset:
         for place in sorted({now - 1, now + 1, then - 2, then - 1, then} - {now}):
             if 0 <= place < len(stamps) and times_ms[place]:
                 labels = []
-                for agent in frame.agents:
+                for agent in agents:
                     with suppress(DamagedFileError):
                         other = replace(key, timestamp=stamps[place])
                         labels.append(self.labels(self._recording(other, agent.id)))
                 yield float(times_ms[place]), labels
 
 
-def _lowered(pose: NDArray, lift_m: float) -> NDArray:
-    """The pose of a sensor whose points were raised by `lift_m`."""
+def _rotated(cloud: NDArray, rotation: NDArray | None) -> NDArray:
+    if rotation is None:
+        return cloud
+    return np.column_stack([cloud[:, :3] @ rotation.T, cloud[:, 3]]).astype(np.float32)
+
+
+def _adjusted(pose: NDArray, levelling: NDArray | None, lift_m: float) -> NDArray:
+    """The pose of a sensor whose points were rotated by `levelling` and raised by `lift_m`."""
+    if levelling is not None:
+        pose = pose.copy()
+        pose[:3, :3] = pose[:3, :3] @ levelling.T
     return pose @ pose_matrix([0, 0, -lift_m, 0, 0, 0]) if lift_m else pose
 
 

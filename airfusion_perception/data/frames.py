@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from airfusion_perception.data.annotation import Annotation, Remark
 from airfusion_perception.data.index import FRAME_PERIOD_MS, FrameKey
 from airfusion_perception.geometry.boxes import corners_inside, upright_boxes, within
+from airfusion_perception.geometry.poses import pose_matrix
 
 __all__ = ["FRAME_PERIOD_MS", "Agent", "Frame", "Scan"]
 
@@ -37,13 +38,36 @@ class Agent:
     earlier: tuple[Scan, ...] = ()  # from before `cloud`, newest first
     roadside: bool = False
     lift_m: float = 0.0  # added to the file's z, to put the road where the models expect it
+    levelling: NDArray | None = None  # [3, 3], the rotation of `dataset.level`, before the lift
+    shared_ids: tuple[str, ...] | None = None  # set if the annotation's ids are the agent's own
+
+    @property
+    def vehicle_ids(self) -> tuple[str, ...]:
+        """The ids of its boxes, which mean the same vehicle for all agents of the frame."""
+        return self.shared_ids or self.annotation.ids
+
+    @property
+    def stored_cloud(self) -> NDArray:
+        """`cloud` in the LiDAR's frame as the data set stores it."""
+        cloud = self.cloud - np.array([0, 0, self.lift_m, 0], np.float32)
+        if self.levelling is not None:
+            cloud[:, :3] = cloud[:, :3] @ self.levelling
+        return cloud
+
+    @property
+    def stored_pose(self) -> NDArray:
+        """The transform [4, 4] from that frame to the world."""
+        pose = self.annotation.lidar_pose @ pose_matrix([0, 0, self.lift_m, 0, 0, 0])
+        if self.levelling is not None:
+            pose[:3, :3] = pose[:3, :3] @ self.levelling
+        return pose
 
 
 @dataclass(frozen=True)
 class Frame:
     """What is detected in and scored: the agents' clouds and labels of one instant.
 
-    Boxes are [N, 7] in the ego's sensor frame, with z raised by the ego's `lift_m`.
+    Boxes are [N, 7] in the ego's sensor frame, after its `levelling` and `lift_m`.
     """
 
     key: FrameKey
@@ -92,19 +116,38 @@ class Frame:
         return boxes, len(set(ids)) - len(boxes)
 
     def as_stored(self, boxes: NDArray) -> NDArray:
-        """Boxes of this frame in the ego's LiDAR frame as the data set stores it."""
-        return boxes - np.array([0, 0, self.agents[0].lift_m, 0, 0, 0, 0], boxes.dtype)
+        """Boxes of this frame in the ego's LiDAR frame as the data set stores it.
 
-    def from_stored(self, boxes: NDArray) -> NDArray:
-        """The reverse of `as_stored`."""
-        return boxes - self.as_stored(np.zeros(7))
+        If that frame is tilted, a box keeps its size, and its yaw is that of its projected heading.
+        """
+        ego = self.agents[0]
+        stored = boxes - np.array([0, 0, ego.lift_m, 0, 0, 0, 0], boxes.dtype)
+        if ego.levelling is not None:
+            stored[:, :3] = stored[:, :3] @ ego.levelling
+            stored[:, 6] = _mapped_yaws(stored[:, 6], ego.levelling[:2, :2].T)
+        return stored
+
+    def from_stored(self, stored: NDArray) -> NDArray:
+        """The inverse of `as_stored`."""
+        ego, boxes = self.agents[0], stored.astype(float)
+        if ego.levelling is not None:
+            boxes[:, :3] = boxes[:, :3] @ ego.levelling.T
+            boxes[:, 6] = _mapped_yaws(boxes[:, 6], np.linalg.pinv(ego.levelling[:2, :2].T))
+        boxes[:, 2] += ego.lift_m
+        return boxes
 
     def _listed(self, view: NDArray | None) -> tuple[list[str], NDArray]:
         labels = [agent.annotation for agent in self.agents]
         transform = self._from_world() if view is None else view @ self._from_world()
         poses = transform @ np.concatenate([label.poses for label in labels])
         boxes = upright_boxes(poses, np.concatenate([label.sizes for label in labels]))
-        return [name for label in labels for name in label.ids], boxes
+        return [name for agent in self.agents for name in agent.vehicle_ids], boxes
+
+
+def _mapped_yaws(yaws: NDArray, matrix: NDArray) -> NDArray:
+    """The yaws after their heading vectors are multiplied by `matrix` [2, 2]."""
+    x, y = matrix @ [np.cos(yaws), np.sin(yaws)]
+    return np.arctan2(y, x)
 
 
 def _first_rows(ids: Sequence[str], rows: Sequence[int]) -> list[int]:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal
 from numpy.typing import NDArray
 from pydantic import Field
 
+from airfusion_perception.common.errors import DamagedFileError
 from airfusion_perception.common.settings import Settings
 from airfusion_perception.data.annotation import Annotation
 from airfusion_perception.data.index import Recording, Scenario
@@ -34,6 +35,7 @@ class ReaderSettings(Settings):
     label_extent: Literal["half", "full"] = "half"
     right_handed: bool = False  # only pictures depend on it
     sensor_height_m: float = Field(default=SENSOR_HEIGHT_M, ge=-100, le=1000)
+    level: Literal["none", "pose", "ground"] = "none"  # what a tilted LiDAR is levelled by
     body_m: tuple[float, float, float] | None = (-1.95, 2.95, 1.1)  # x from, x to, half the width
     intensity_scale: float | None = Field(default=None, gt=0)
     tick_ms: float | None = Field(default=None, gt=0)  # the time of 1 in a timestamp
@@ -52,9 +54,13 @@ class Reader(ABC):
     lists_what_it_sees: ClassVar[bool] = True  # or an agent's labels include what others see
     unread: ClassVar[tuple[str, ...]] = ()  # the settings for conventions that the format fixes
     ids_last: ClassVar[bool] = True  # a vehicle keeps its id from one frame to the next
+    # Overlapping boxes of different agents are one vehicle. False keeps a benchmark's own ids.
+    merges_labels: ClassVar[bool] = True
 
     def __init__(self, root: Path, settings: ReaderSettings) -> None:
         self.root, self.settings = root, settings
+        self.skipped: list[DamagedFileError] = []  # index entries that `find_scenarios` left out
+        self.warnings: list[str] = []  # about anything that it had to assume
         self.scenarios = self.find_scenarios()
 
     @abstractmethod

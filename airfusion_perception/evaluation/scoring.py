@@ -56,7 +56,11 @@ def score_detections(
             kinds = (best[frame.in_range(best, limits)], best * [1, -1, 1, 1, 1, 1, -1])
             near += [len(best), *((iou_matrix(b, truth) > 0.1).any(axis=1).sum() for b in kinds)]
     require_frames(matches.frames, skipped_files(skipped))
-    warnings = [*survey(dataset, keys), *remark_sentences(remarks), *matches.warnings()]
+    warnings = [
+        *survey(dataset, keys, merges=False),
+        *remark_sentences(remarks),
+        *matches.warnings(),
+    ]
     warnings += _about_frames(keys, lines, other_agents)
     warnings += _about_boxes(np.concatenate([line.boxes for line in lines.values()]), *near)
     return matches.metrics() | {

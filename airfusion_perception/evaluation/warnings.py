@@ -21,7 +21,7 @@ def data_warnings(
     thorough: bool = False,
 ) -> list[str]:
     """The warnings for scoring `keys` with a model on `grid`, under these errors and channels."""
-    found = survey(dataset, keys, grid, thorough)
+    found = survey(dataset, keys, grid, thorough, merges=thorough)  # a run reports its own
     for own in dict.fromkeys(errors):
         found += idle_errors(dataset, keys, own, dataset.settings.max_agents)
     for channel in channels:

@@ -176,7 +176,7 @@ def test_dairs_splits(dair):
         ]
     data = Dataset(dair, DatasetSettings(format="dair_v2x", split=str(dair / "train.json")))
     assert data.validation_split() == (dair, str(dair / "val.json"))
-    with pytest.raises(InputError, match=r"no test\.json"):
+    with pytest.raises(InputError, match=r"neither test\.json"):
         frames(dair, format="dair_v2x", split="test")
 
 
@@ -201,7 +201,6 @@ def test_a_damaged_dair_file_costs_its_frame(dair, name, content, reason):
     ("name", "change", "message"),
     [
         ("cooperative/data_info.json", lambda t: t.replace("cooperative/", "../"), "outside"),
-        ("cooperative/data_info.json", lambda t: t.replace("7001", "7777"), "does not list"),
         ("cooperative/label_world/007000.json", lambda t: "[" * 100_000, "limit"),
         ("cooperative/label_world/007000.json", lambda t: t + " " * 2**22, "limit"),
     ],

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from airfusion_perception.common.errors import InputError
-from airfusion_perception.data.checks.survey import survey
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.poses import transform_points
@@ -21,24 +20,14 @@ from tests.data.writing import (
     same_boxes,
     save_pcd,
     six,
+    warnings,
 )
 from tests.support import edit_yaml
 
 
-@pytest.fixture(scope="module")
-def small(split, tmp_path_factory):
-    """The first scene with every third point, in binary, which is quick to write again."""
-    folder = shutil.copytree(split / "tests_00000", tmp_path_factory.mktemp("small") / "street")
-    for path in folder.glob("*/*.pcd"):
-        cloud = load_pcd(path)[::3]
-        cloud[:, 3] = (np.round(cloud[:, 3] * 255).astype(np.uint32) << 16).view(np.float32)
-        save_pcd(path, cloud, "rgb")
-    return folder
-
-
 @pytest.fixture
-def scene(small, tmp_path):
-    return shutil.copytree(small, tmp_path / "test/street")
+def scene(street):
+    return street
 
 
 def assert_same(root, small, columns=4, **settings):
@@ -49,11 +38,6 @@ def assert_same(root, small, columns=4, **settings):
             assert np.allclose(one.cloud[:, :columns], other.cloud[:, :columns], atol=1e-3)
             assert np.allclose(one.to_ego, other.to_ego)
     return {remark.text for frame in read for remark in frame.remarks}
-
-
-def warnings(root, grid=None, frames=None, **settings):
-    data = Dataset(root, DatasetSettings(**settings))
-    return survey(data, data.keys[:frames], grid)
 
 
 def test_a_bad_intensity_costs_no_point(scene, small):
@@ -122,7 +106,7 @@ def test_bin_clouds(scene, small, suffix, columns, shuffled):
         (".bin", lambda cloud: cloud.astype(float).tobytes(), "not float32"),
         (".bin", lambda cloud: cloud.astype(">f4").tobytes(), "not float32"),
         (".bin", lambda cloud: b"VERSION 0.7\n" + cloud.tobytes(), "header"),
-        (".ply", lambda cloud: b"ply\n", r"\.ply clouds are not read"),
+        (".las", lambda cloud: b"LASF", r"\.las clouds are not read"),
     ],
 )
 def test_other_clouds_are_refused_with_their_cause(scene, suffix, content, reason):
@@ -257,12 +241,6 @@ def centimetres(label, *_):
         vehicle["extent"] = [100 * half for half in vehicle["extent"]]
 
 
-def local_ids(label, _, path):
-    label["vehicles"] = dict(
-        enumerate(list(label["vehicles"].values())[int(path.parent.name) % 9 :])
-    )
-
-
 @pytest.mark.parametrize(
     ("change", "words"),
     [
@@ -271,7 +249,6 @@ def local_ids(label, _, path):
         (lambda _, cloud, __: cloud.__iadd__([0, 0, 1.9, 0]), r"stand \d.\d m below the road"),
         (y_upward, "not upward"),
         (centimetres, "not in metres"),
-        (local_ids, "same id"),
     ],
 )
 def test_mistakes_that_no_setting_mends(scene, change, words):

@@ -8,12 +8,18 @@ import yaml
 from scipy.spatial.transform import Rotation
 
 from airfusion_perception.common.seeds import seed_of
+from airfusion_perception.data.checks.survey import survey
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
 
 
 def frames(root, history=0, **settings):
     data = Dataset(root, DatasetSettings(**settings))
     return [data.read(key, seed_of(0), history=history).frame for key in data.keys]
+
+
+def warnings(root, grid=None, frames=None, **settings):
+    data = Dataset(root, DatasetSettings(**settings))
+    return survey(data, data.keys[:frames], grid)
 
 
 def matrix(pose):

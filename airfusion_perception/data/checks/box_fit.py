@@ -1,24 +1,26 @@
 """Whether the true boxes lie on the points, and if not, which convention would put them there."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from numpy.typing import NDArray
 
 from airfusion_perception.common.seeds import Seed
+from airfusion_perception.data.checks.coverage import (
+    MIN_BOXES,
+    NEAR_M,
+    Coverage,
+    frame_coverage,
+    own_boxes,
+)
 from airfusion_perception.data.clouds.ground import ground_z_m
 from airfusion_perception.data.dataset import Dataset
-from airfusion_perception.data.frames import Agent, Frame
+from airfusion_perception.data.frames import Frame
 from airfusion_perception.data.settings import HelperErrors
-from airfusion_perception.geometry.boxes import box_coordinates, upright_boxes
-from airfusion_perception.geometry.poses import transform_points
 
-_NEAR_M = 50.0  # farther off, a labelled car may well have no point
-_MARGIN_M = 0.2
-_FEWEST_BOXES = 3
 _FRAMES_TRIED = 2
+_MIN_IMPROVED = 5  # different vehicles, before a setting is recommended
 # What each value of a setting says of the files
 _CONVENTIONS = {
     ("pose_angles", "radians"): "the angles of the poses are in radians",
@@ -38,40 +40,27 @@ _CONVENTIONS = {
 Change = tuple[tuple[str, str], ...]
 
 
-@dataclass(frozen=True)
-class _Fit:
-    """One cloud against the boxes that it should have points in."""
+def misfit_warning(
+    dataset: Dataset, frames: Sequence[Frame], coverages: Sequence[Sequence[Coverage]]
+) -> str | None:
+    """A warning if the labels of these labelled frames cannot belong to their clouds.
 
-    where: str
-    boxes: int
-    filled: int
-    points: float  # the root of each box's points, summed, so that near boxes count less
-
-    @property
-    def is_poor(self) -> bool:
-        """Whether over a third of the boxes are empty. Misplaced ones often hit something else."""
-        empty = self.boxes - self.filled
-        return 3 * empty > self.boxes and (empty > 4 or (empty >= 3 and empty > self.filled))
-
-
-def misfit_warning(dataset: Dataset, frames: Sequence[Frame]) -> str | None:
-    """A sentence if the labels of these frames cannot belong to their clouds."""
-    frames = [frame for frame in frames if frame.labelled]
+    `coverages` holds the `frame_coverage` of each frame.
+    """
     if not frames:
         return None
     if sentence := _odd_sizes(frames, dataset.settings.label_extent):
         return sentence
-    fits = [_fits(frame, dataset.reader.lists_what_it_sees) for frame in frames]
-    poor = [frame for frame, own in zip(frames, fits, strict=True) if any(f.is_poor for f in own)]
+    poor = [f for f, own in zip(frames, coverages, strict=True) if any(c.is_poor for c in own)]
     if poor:
-        worst = [fit for own in fits for fit in own if fit.is_poor]
-        empty = sum(fit.boxes - fit.filled for fit in worst)
+        worst = [coverage for own in coverages for coverage in own if coverage.is_poor]
+        empty = sum(coverage.boxes - coverage.filled for coverage in worst)
         seen = (
-            f"{empty} of {sum(fit.boxes for fit in worst)} true boxes hold no points, in "
+            f"{empty} of {sum(coverage.boxes for coverage in worst)} true boxes hold no points, in "
             f"{worst[0].where}{f' and {len(worst) - 1} more' if worst[1:] else ''}."
         )
         return f"{seen} {_cure(dataset, poor, _changes(dataset)) or _other_cause(poor[0])}"
-    # Wrong angles leave a box on its car, or spare an agent that happens to head along x.
+    # With wrong angles a box still covers part of its car, so it is not empty.
     if cure := _cure(dataset, frames, _odd_angles(dataset, frames)):
         return f"The true boxes miss many of their vehicles' points. {cure}"
     return _disagreement(frames)
@@ -88,65 +77,21 @@ def _other_cause(frame: Frame) -> str:
     if z > 2 * min(x, y):
         return "The clouds are taller than they are wide, so their z is likely not upward."
     for agent in frame.agents:
-        boxes, ground_m = _own_boxes(agent), ground_z_m(agent.cloud)
-        boxes = boxes[np.hypot(*boxes[:, :2].T) < _NEAR_M]
+        boxes, ground_m = own_boxes(agent), ground_z_m(agent.cloud)
+        boxes = boxes[np.hypot(*boxes[:, :2].T) < NEAR_M]
         if len(boxes) and ground_m is not None:
             above_m = np.median(boxes[:, 2] - boxes[:, 5] / 2) - ground_m
             if abs(above_m) > 1:
                 return (
                     f"The boxes of agent {agent.id} stand {abs(above_m):.1f} m "
                     f"{'above' if above_m > 0 else 'below'} the road, so the z of its "
-                    "'lidar_pose' is likely not that of its cloud's origin. Mend that; "
+                    "'lidar_pose' is likely not that of its cloud's origin. Correct that; "
                     "dataset.sensor_height_m then says how high the origin is."
                 )
     return (
-        "The likely cause is the poses: their units, axes or time, or a 'lidar_pose' that is the "
-        "vehicle's and not the LiDAR's. Compare them with docs/recordings.md; dataset.pose_angles, "
-        "dataset.angle_order and dataset.label_frame read other conventions."
+        "No other convention clearly explains that. Check the poses against docs/recordings.md: "
+        "their units, axes and time, and that 'lidar_pose' is the LiDAR's and not the vehicle's."
     )
-
-
-def _fits(frame: Frame, lists_what_it_sees: bool) -> list[_Fit]:
-    """Each cloud against its agent's labels, and all clouds together if labels may be hidden."""
-    where = f"{frame.key.scenario}, timestamp {frame.key.timestamp}"
-    fits = [
-        _fit(f"{where}, agent {agent.id}", agent.cloud, _own_boxes(agent), not lists_what_it_sees)
-        for agent in frame.agents
-    ]
-    if lists_what_it_sees:
-        return fits
-    clouds = [transform_points(agent.to_ego, agent.cloud[:, :3]) for agent in frame.agents]
-    return [*fits, _fit(where, np.concatenate(clouds), frame.vehicles()[1], False)]
-
-
-def _own_boxes(agent: Agent) -> NDArray:
-    label = agent.annotation
-    return upright_boxes(np.linalg.inv(label.lidar_pose) @ label.poses, label.sizes)
-
-
-def _fit(where: str, cloud: NDArray, boxes: NDArray, may_be_hidden: bool) -> _Fit:
-    """Count the points in the near boxes.
-
-    If boxes `may_be_hidden`, only those count that have points in them or on the road below.
-    """
-    if not len(cloud):
-        return _Fit(where, 0, 0, 0)
-    distance = np.hypot(*boxes[:, :2].T)
-    near = (distance < _NEAR_M) & (distance > 2)  # its own car has no points
-    # With none near, either the road is empty there or all labels are misplaced.
-    boxes = boxes[near] if near.any() or len(boxes) < 2 * _FEWEST_BOXES else boxes
-    cloud = cloud[np.argsort(cloud[:, 0]), :3]
-    along_x, counts = np.ascontiguousarray(cloud[:, 0], float), np.zeros(len(boxes))
-    in_sight = np.ones(len(boxes), bool)
-    for row, box in enumerate(boxes):
-        start, end = np.searchsorted(along_x, box[0] + np.array([-1, 1]) * (box[3:5].max() + 1))
-        points = cloud[start:end]
-        along, across = np.abs(box_coordinates(points, box[None]))[..., 0]
-        over_floor = points[:, 2] - box[2] + box[5] / 2
-        inside = (along < box[3] / 2 + _MARGIN_M) & (across < box[4] / 2 + _MARGIN_M)
-        counts[row] = (inside & (over_floor > _MARGIN_M) & (over_floor < box[5] + _MARGIN_M)).sum()
-        in_sight[row] = not may_be_hidden or counts[row] or (inside & (over_floor < box[5])).any()
-    return _Fit(where, int(in_sight.sum()), int((counts > 0).sum()), float(np.sqrt(counts).sum()))
 
 
 def _changes(dataset: Dataset) -> list[Change]:
@@ -171,31 +116,62 @@ def _odd_angles(dataset: Dataset, frames: Sequence[Frame]) -> list[Change]:
 
 
 def _cure(dataset: Dataset, frames: Sequence[Frame], changes: Sequence[Change]) -> str | None:
-    """A sentence that names the simplest change with which clearly more points lie in boxes."""
+    """A sentence that names the simplest change with which clearly more points lie in boxes.
 
-    def score(change: Change) -> tuple[float, int, int]:
-        other = dataset.changed(**dict(change))
-        read = (other.read(f.key, Seed(), HelperErrors()).frame for f in frames[:_FRAMES_TRIED])
-        fits = [f for one in read if one for f in _fits(one, other.reader.lists_what_it_sees)]
-        points = 0.0 if change and any(f.is_poor for f in fits) else sum(f.points for f in fits)
-        return points, sum(f.filled for f in fits), sum(f.boxes for f in fits)
-
-    scores = {change: score(change) for change in changes}
-    most = max((points for points, _, _ in scores.values()), default=0)
-    if most == 0 or most <= 1.08 * score(())[0]:
+    Several different vehicles have to gain points, and far fewer may lose some.
+    """
+    if not changes:
         return None
-    change = next(change for change in changes if scores[change][0] >= 0.99 * most)
-    _, filled, boxes = scores[change]
+    trials = {change: _try_change(dataset, frames, change) for change in ((), *changes)}
+    scores = {
+        change: sum(trial.values())
+        for change, (trial, coverages) in trials.items()
+        if change and not any(coverage.is_poor for coverage in coverages)
+    }
+    before, best = trials[()][0], max(scores.values(), default=0)
+    if best <= 1.08 * sum(before.values()):
+        return None
+    change = next(change for change, score in scores.items() if score >= 0.99 * best)
+    after, coverages = trials[change]
+    improved = sum(score > 1.05 * before.get(vehicle, 0) for vehicle, score in after.items())
+    worsened = sum(score > 1.05 * after.get(vehicle, 0) for vehicle, score in before.items())
+    if improved < max(_MIN_IMPROVED, 3 * worsened):
+        return None
     return (
         f"The likely cause is that {' and '.join(_CONVENTIONS[c] for c in change)}. Set "
-        f"{' '.join(f'dataset.{name}={value}' for name, value in change)} and {filled} of "
-        f"{boxes} boxes tried hold points."
+        f"{' '.join(f'dataset.{name}={value}' for name, value in change)} and "
+        f"{sum(c.filled for c in coverages)} of {sum(c.boxes for c in coverages)} boxes tried "
+        "hold points."
     )
 
 
+def _try_change(
+    dataset: Dataset, frames: Sequence[Frame], change: Change
+) -> tuple[dict[tuple[str, str], float], list[Coverage]]:
+    """A score for each vehicle by scenario and id under other settings, and the coverages.
+
+    The score sums the square roots of point counts, so that near boxes do not dominate.
+    """
+    other, coverages = dataset.changed(**dict(change)), []
+    scores: dict[tuple[str, str], float] = defaultdict(float)
+    for key in (frame.key for frame in frames[:_FRAMES_TRIED]):
+        if frame := other.read(key, Seed(), HelperErrors()).frame:
+            for coverage in frame_coverage(frame, other.reader.lists_what_it_sees):
+                coverages.append(coverage)
+                for vehicle, points in coverage.points.items():
+                    scores[key.scenario, vehicle] += points**0.5
+    return scores, coverages
+
+
 def _odd_sizes(frames: Sequence[Frame], extent: str) -> str | None:
-    sizes = np.concatenate([a.annotation.sizes for frame in frames for a in frame.agents])
-    if len(sizes) < _FEWEST_BOXES:
+    by_vehicle = {
+        (frame.key.scenario, name): size
+        for frame in frames
+        for agent in frame.agents
+        for name, size in zip(agent.vehicle_ids, agent.annotation.sizes, strict=True)
+    }
+    sizes = list(by_vehicle.values())
+    if len(sizes) < MIN_BOXES:
         return None
     length, width, height = np.median(sizes, axis=0)
     if width > 10 or length < 0.2:
@@ -226,14 +202,14 @@ def _disagreement(frames: Sequence[Frame]) -> str | None:
     """
     apart = []
     for frame in frames:
-        for one, other in combinations((agent.annotation for agent in frame.agents), 2):
-            places = dict(zip(one.ids, one.poses[:, :2, 3], strict=True))
+        for one, other in combinations(frame.agents, 2):
+            places = dict(zip(one.vehicle_ids, one.annotation.poses[:, :2, 3], strict=True))
             apart += [
                 np.hypot(*(places[name] - pose[:2, 3]))
-                for name, pose in zip(other.ids, other.poses, strict=True)
+                for name, pose in zip(other.vehicle_ids, other.annotation.poses, strict=True)
                 if name in places
             ]
-    if len(apart) < _FEWEST_BOXES or np.median(apart) < 3:
+    if len(apart) < MIN_BOXES or np.median(apart) < 3:
         return None
     return (
         f"Agents that list the same id put it {np.median(apart):.0f} m apart. Either each agent "

@@ -1,7 +1,7 @@
-"""A look at a few frames, for geometry that cannot be right and settings that cannot act.
+"""Checks on a sample of frames, for geometry that cannot be right and settings without effect.
 
-Such mistakes raise no error. They only lower the AP, so each becomes a sentence that says what was
-seen, its likely cause, and the setting that mends it.
+Such mistakes raise no error and only change the AP. Each warning says what was observed, its likely
+cause, and the setting that corrects it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,38 +9,56 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from airfusion_perception.common.seeds import Seed
+from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.checks.box_fit import misfit_warning
+from airfusion_perception.data.checks.coverage import (
+    MIN_BOXES,
+    blind_sector_warning,
+    frame_coverage,
+)
+from airfusion_perception.data.checks.tilt import tilt_warning
 from airfusion_perception.data.clouds.ground import ground_z_m
-from airfusion_perception.data.dataset import Dataset
+from airfusion_perception.data.dataset import LABELS_MERGED, Dataset
 from airfusion_perception.data.frames import Frame
 from airfusion_perception.data.index import FrameKey, spread_frames
 from airfusion_perception.data.settings import SENSOR_HEIGHT_M, DatasetSettings, HelperErrors
-from airfusion_perception.geometry.boxes import within
+from airfusion_perception.geometry.boxes import corners, within
 from airfusion_perception.geometry.grid import Grid
 
 _GROUND_TOLERANCE_M = 0.6  # LiDARs on cars' roofs are this far apart
-_FEWEST_BOXES = 3
 
 
 def survey(
-    dataset: Dataset, keys: Sequence[FrameKey], grid: Grid | None = None, thorough: bool = False
+    dataset: Dataset,
+    keys: Sequence[FrameKey],
+    grid: Grid | None = None,
+    thorough: bool = False,
+    merges: bool = True,
 ) -> list[str]:
     """The warnings for scoring `keys` with a model on `grid`.
 
-    It reads one frame each of 4 to 16 scenarios, or of up to 200 if `thorough`.
+    It reads one frame each of 4 to 16 scenarios, or of up to 200 if `thorough`. A caller that
+    reports every frame's remarks itself passes `merges=False`, to omit those on merged labels.
     """
     count = 200 if thorough else int(np.clip(len(keys) // 10, 4, 16))
     readings = (dataset.read(key, Seed(), HelperErrors()) for key in _sample(keys, count))
     frames = [reading.frame for reading in readings if reading.frame]
     settings = dataset.settings
+    labelled = [frame for frame in frames if frame.labelled]
+    coverages = [frame_coverage(frame, dataset.reader.lists_what_it_sees) for frame in labelled]
+    merged = (r for frame in frames for r in frame.remarks if merges and r.text == LABELS_MERGED)
     # One mistake shows in several ways, and the first of these is nearest to its cause.
     geometry = (
-        misfit_warning(dataset, frames)
+        misfit_warning(dataset, labelled, coverages)
+        or tilt_warning(dataset, frames)
         or _ground(frames, settings, grid)
         or _out_of_range(frames, settings)
     )
     found = (
         geometry,
+        blind_sector_warning([coverage for own in coverages for coverage in own]),
+        *remark_sentences(merged),
+        *_index_warnings(dataset),
         _no_helpers(dataset, frames),
         *_small_grid(settings, grid),
         *_unread(dataset),
@@ -56,6 +74,12 @@ def _sample(keys: Sequence[FrameKey], count: int) -> list[FrameKey]:
     each = max(4 // max(len(scenarios), 1), 1)
     chosen = spread_frames(list(scenarios.values()), count)
     return [key for own in chosen for key in spread_frames(own[len(own) // (2 * each) :], each)]
+
+
+def _index_warnings(dataset: Dataset) -> Iterator[str]:
+    yield from dataset.reader.warnings
+    if skipped := dataset.reader.skipped:
+        yield f"{len(skipped)} frame(s) are skipped, since the index is incomplete. {skipped[0]}."
 
 
 def _ground(frames: list[Frame], settings: DatasetSettings, grid: Grid | None) -> str | None:
@@ -102,14 +126,20 @@ def _out_of_range(frames: list[Frame], settings: DatasetSettings) -> str | None:
     limits, usual = settings.truth_range_m, DatasetSettings(format=settings.format).truth_range_m
     boxes = np.concatenate([frame.vehicles()[1] for frame in labelled])
     scored, near = labelled[0].in_range(boxes, limits), within(boxes, usual, corners_in_height=0)
-    if len(boxes) < _FEWEST_BOXES or (2 * scored.sum() >= near.sum() and scored.mean() >= 0.1):
+    if len(boxes) < MIN_BOXES or (2 * scored.sum() >= near.sum() and scored.mean() >= 0.1):
         return None
     seen = f"Only {scored.sum()} of {len(boxes)} labelled vehicles in a sample are scored."
     beside = within(boxes, limits, corners_in_height=0) & ~scored
     if 2 * beside.sum() > (~scored).sum():
         nearest = np.argsort(np.hypot(*boxes[:, :2].T))[: len(boxes) // 4 + 1]
         if beside[nearest].mean() <= 0.5:
-            return None  # a steep street, on which only the far ones leave the range
+            heights = corners(boxes[beside | scored])[..., 2]
+            wider = [*limits[:2], np.floor(heights.min()), *limits[3:5], np.ceil(heights.max())]
+            return (
+                f"{seen} The distant ones are too high or low, so the road likely rises or falls. "
+                f"Set dataset.truth_range_m={_listed(wider)} to score them, unless you compare "
+                "with a benchmark's published results."
+            )
         return (
             f"{seen} The others are too high or low: their centres are near z = "
             f"{np.median(boxes[beside, 2]):.1f} m. Check the labels' 'location' and 'center', or "

@@ -28,15 +28,14 @@ def read_cloud_cached(folder: Path, path: Path) -> StoredCloud:
     try:
         with entry.open("rb") as stream, np.load(stream) as stored:
             if stored["stamp"] == stamp:
-                return StoredCloud(stored["cloud"], float(stored["scale"]), str(stored["remark"]))
+                scale, remark = float(stored["scale"]), str(stored["remark"])
+                return StoredCloud(stored["points"], scale, remark, tuple(stored["origin"]))
     except (OSError, ValueError, KeyError, EOFError, RuntimeError, TypeError, zipfile.BadZipFile):
         pass  # absent or damaged: it is rebuilt below
     cloud = read_stored_cloud(path)
     try:
         with replacing(entry) as scratch:
-            np.savez(
-                scratch, stamp=stamp, cloud=cloud.points, scale=cloud.scale, remark=cloud.remark
-            )
+            np.savez(scratch, stamp=stamp, **vars(cloud))
     except OSError as error:
         log.warning("dataset.cache_dir=%s cannot be written: %s", folder, error.strerror)
     return cloud

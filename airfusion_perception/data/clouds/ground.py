@@ -1,31 +1,79 @@
-"""Where the road is in a cloud."""
+"""The height and the tilt of the road in a cloud."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 _NEAREST_M, _FARTHEST_M = 1.0, 30.0  # some LiDARs write a ray with no return as (0, 0, 0)
 _CELL_M = 2.0
-_FEWEST_CELLS, _MOST_CELLS = 20, 200
+_MIN_CELLS, _MAX_CELLS = 20, 200
+_TOLERANCES_M = (1.0, 0.5, 0.25, 0.12, 0.06, 0.06)
+_TILT_RANGE_M = 50.0
+_TILT_POINTS = 8000
+_MAX_TILT_DEG = 40.0
 
 
 def ground_z_m(cloud: NDArray) -> float | None:
-    """The height of the road next to the sensor, in the cloud's frame. None if too little is seen.
+    """The height of the road next to the sensor, in the cloud's frame.
 
-    A plane is fitted to the lowest point of each of the nearest cells, with less and less room for
-    cells that hold only a car, a wall or a bank.
+    Returns None if too little of the road is visible.
     """
-    distance = np.hypot(cloud[:, 0], cloud[:, 1])
-    near = cloud[(distance > _NEAREST_M) & (distance < _FARTHEST_M), :3].astype(float)
-    near = near[np.argsort(near[:, 2])]
-    _, first = np.unique(np.floor(near[:, :2] / _CELL_M) @ [1, 1000], return_index=True)
-    if len(first) < _FEWEST_CELLS:
+    lowest = _lowest_points(cloud, _FARTHEST_M)
+    if len(lowest) < _MIN_CELLS:
         return None
-    lowest = near[first[np.argsort(np.hypot(*near[first, :2].T))[:_MOST_CELLS]]]
+    lowest = lowest[np.argsort(np.hypot(*lowest[:, :2].T))[:_MAX_CELLS]]
     closeness = 1 / (4 + np.hypot(*lowest[:, :2].T))
-    # A LiDAR on a mast may look one way only, so the height is taken amid what it sees.
-    places, z = lowest[:, :2] - np.average(lowest[:, :2], 0, closeness**2), lowest[:, 2]
-    basis, plane = np.column_stack([np.ones_like(z), places]), np.array([np.median(z), 0, 0])
-    for room_m in (1.0, 0.5, 0.25, 0.12, 0.06, 0.06):
-        weight = closeness / (1 + ((z - basis @ plane) / room_m) ** 2)
+    # A LiDAR on a mast may face one way only, so the height is taken in the middle of its view.
+    lowest[:, :2] -= np.average(lowest[:, :2], 0, closeness**2)
+    return float(_fit_plane(lowest, closeness, _TOLERANCES_M)[0][0])
+
+
+def ground_normal(cloud: NDArray) -> NDArray | None:
+    """The unit vector that points up from the road, in the cloud's frame.
+
+    Returns None if no plane fits a good part of the lowest points around the sensor.
+    """
+    points, rotation = cloud[:: len(cloud) // _TILT_POINTS | 1, :3], np.eye(3)
+    # The lowest point of a cell is on the road only once the cloud is roughly level.
+    for tolerances_m in ((8.0, 4.0, 2.0, *_TOLERANCES_M[:3]), _TOLERANCES_M[:4]):
+        lowest = _lowest_points(points @ rotation.T, _TILT_RANGE_M)
+        if len(lowest) < _MIN_CELLS:
+            return None
+        closeness = 1 / np.sqrt(4 + np.hypot(*lowest[:, :2].T))
+        (_, along_x, along_y), residuals = _fit_plane(lowest, closeness, tolerances_m)
+        rotation = levelling_rotation(np.array([-along_x, -along_y, 1])) @ rotation
+    on_plane = lowest[np.abs(residuals) < 0.3, :2]
+    if len(on_plane) < max(_MIN_CELLS, len(lowest) / 3):
+        return None
+    is_strip = np.linalg.eigvalsh(np.cov(on_plane.T))[0] < _CELL_M**2  # its roll is unknown
+    return None if is_strip or rotation[2, 2] < np.cos(np.radians(_MAX_TILT_DEG)) else rotation[2]
+
+
+def levelling_rotation(up: NDArray) -> NDArray:
+    """The rotation [3, 3] that turns the direction `up` to z and keeps the heading of x."""
+    up = up / np.linalg.norm(up)
+    left = np.cross(up, [1, 0, 0] if abs(up[0]) < 0.999 else [0, 0, -up[0]])
+    left /= np.linalg.norm(left)
+    return np.array([np.cross(left, up), left, up])
+
+
+def _lowest_points(cloud: NDArray, range_m: float) -> NDArray:
+    """The lowest point of each occupied cell of a coarse grid around the sensor, [N, 3]."""
+    distance = np.hypot(cloud[:, 0], cloud[:, 1])
+    near = cloud[(distance > _NEAREST_M) & (distance < range_m), :3].astype(float)
+    near = near[np.argsort(near[:, 2])]
+    return near[np.unique(np.floor(near[:, :2] / _CELL_M) @ [1, 1000], return_index=True)[1]]
+
+
+def _fit_plane(
+    points: NDArray, weights: NDArray, tolerances_m: tuple[float, ...]
+) -> tuple[NDArray, NDArray]:
+    """The coefficients of z = a + b x + c y, and the residuals, by reweighted least squares.
+
+    The tolerance shrinks in each round, which removes cells that hold only a car, wall or bank.
+    """
+    basis, z = np.column_stack([np.ones(len(points)), points[:, :2]]), points[:, 2]
+    plane = np.array([np.median(z), 0, 0])
+    for tolerance_m in tolerances_m:
+        weight = weights / (1 + ((z - basis @ plane) / tolerance_m) ** 2)
         plane = np.linalg.lstsq(basis * weight[:, None], z * weight)[0]
-    return float(plane[0])
+    return plane, z - basis @ plane

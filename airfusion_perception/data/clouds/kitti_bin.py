@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.common.errors import DamagedFileError, InputError
-from airfusion_perception.data.clouds.pcd import MAX_BYTES, MAX_POINTS
+from airfusion_perception.common.errors import DamagedFileError
+from airfusion_perception.data.clouds.limits import MAX_BYTES, check_size
 from airfusion_perception.data.parsing.raw import read_bytes
 
 _WIDTHS = (4, 3, 5, 6, 7)
@@ -14,7 +14,7 @@ _SAMPLE = 20_000
 _FARTHEST_M = 1e8  # map coordinates stay below it, and a quarter of all bit patterns does not
 
 
-def read_flat_cloud(path: Path) -> NDArray:
+def read_kitti_bin(path: Path) -> NDArray:
     """The table [N, columns]. It has four columns, unless its values clearly repeat otherwise."""
     content = read_bytes(path, MAX_BYTES)
     values = np.frombuffer(content, "<f4", len(content) // 4)
@@ -22,7 +22,9 @@ def read_flat_cloud(path: Path) -> NDArray:
         sample = values[:: max(len(values) // _SAMPLE, 1) | 1].astype(float)
         sample = np.abs(sample[np.isfinite(sample) & (sample != 0)])
     if content.startswith((b"# .PCD", b"VERSION", b"ply", b"\x93NUMPY")):
-        raise DamagedFileError(path, "it has a header, so it is no .bin cloud: mend its name")
+        raise DamagedFileError(
+            path, "it has a header, so it is no .bin cloud: correct its extension"
+        )
     if ((sample > 1e3 * _FARTHEST_M) | (sample < 1e-15)).sum() > 0.1 * len(sample):
         raise DamagedFileError(path, "its values are not float32. Save x, y, z, intensity as such")
     width = _width(values)
@@ -30,11 +32,7 @@ def read_flat_cloud(path: Path) -> NDArray:
         raise DamagedFileError(
             path, f"it is cut short: {len(content):,} bytes are no whole rows of {width} float32"
         )
-    if len(values) // width > MAX_POINTS:
-        raise InputError(
-            f"{path} has {len(values) // width:,} points, past the limit of {MAX_POINTS:,}. "
-            "Thin the cloud, or remove it."
-        )
+    check_size(path, len(values) // width, width)
     return values.reshape(-1, width)
 
 

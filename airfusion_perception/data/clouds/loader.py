@@ -14,7 +14,6 @@ from airfusion_perception.data.clouds.disk_cache import read_cloud_cached
 from airfusion_perception.data.clouds.reading import StoredCloud, read_stored_cloud
 from airfusion_perception.data.index import Recording, spread_frames
 from airfusion_perception.data.reader import Reader
-from airfusion_perception.geometry.poses import transform_points
 
 _SCALE_SAMPLE = 9
 
@@ -41,6 +40,10 @@ class Clouds:
         scale = given or stored.scale or self._scales(recording.roadside)
         likely = scale if chosen else stored.likely_scale()
         in_doubt = likely != scale and (stored.points[:, 3] > 0).any()
+        if self._settings.cloud_frame == "world":
+            stored.transform(np.linalg.inv(self._reader.read_annotation(recording).lidar_pose))
+        else:
+            stored.transform()
         cloud, remarks = stored.rescale(scale)
         if in_doubt:
             remarks.append(
@@ -49,10 +52,7 @@ class Clouds:
             )
         if not len(cloud):
             remarks.append("it has no point with a finite position, so the agent sees nothing")
-        if self._settings.cloud_frame == "world":
-            to_sensor = np.linalg.inv(self._reader.read_annotation(recording).lidar_pose)
-            cloud[:, :3] = transform_points(to_sensor, cloud[:, :3])
-        elif self._settings.cloud_frame == "mirrored":
+        if self._settings.cloud_frame == "mirrored":
             cloud[:, 1] *= -1
         if body_m := self._reader.body_m(recording):
             cloud = cloud[: columns.drop_body(cloud, *map(float, body_m))]

@@ -9,13 +9,11 @@ import lzf
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.common.errors import DamagedFileError, InputError
+from airfusion_perception.common.errors import DamagedFileError
+from airfusion_perception.data.clouds.limits import MAX_BYTES, MAX_HEADER_BYTES, check_size
 from airfusion_perception.data.parsing.numbers import parse_table
 from airfusion_perception.data.parsing.raw import as_utf8, read_bytes
 
-MAX_POINTS = 5_000_000
-MAX_BYTES = 2**29  # of the file, and of the table that it unpacks to
-_MAX_HEADER_BYTES = 2**16
 _DATA_LINE = re.compile(rb"(?:^|[\r\n])[ \t]*DATA[ \t]+(\w+)[ \t]*(\r\n|\n|\r|\Z)", re.IGNORECASE)
 _TEXT = re.compile(rb"(?=.*\d\s+[-\d].*\s[-\d])[-+.\deEnaifNAIF\s]{16,}", re.DOTALL)
 _TYPES = {"f4", "f8", "u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8"}
@@ -44,7 +42,7 @@ def read_pcd(path: Path) -> dict[str, NDArray]:
     ASCII fields are float64, except for bytes, whose type tells their scale.
     """
     content = as_utf8(read_bytes(path, MAX_BYTES))
-    data_line = _DATA_LINE.search(content[:_MAX_HEADER_BYTES])
+    data_line = _DATA_LINE.search(content[:MAX_HEADER_BYTES])
     if not data_line:
         raise DamagedFileError(path, "it has no PCD header that ends in a DATA line")
     header = _parse_header(path, content[: data_line.start()].decode("latin-1"))
@@ -94,46 +92,52 @@ def _parse_header(path: Path, text: str) -> _Header:
     if not len(names) == len(kinds) == len(sizes) == len(counts) > 0:
         raise DamagedFileError(path, "its header's FIELDS, SIZE, TYPE and COUNT do not agree")
     codes = [kind + size for kind, size in zip(kinds, sizes, strict=True)]
-    if not _TYPES.issuperset(codes) or min(counts) < 1 or points < 0:
+    used = [code for code, count in zip(codes, counts, strict=True) if count]
+    if not used or not _TYPES.issuperset(used) or min(counts) < 0 or points < 0:
         raise DamagedFileError(path, "its header has an impossible SIZE, TYPE, COUNT or POINTS")
-    if points > MAX_POINTS or 8 * points * sum(counts) > MAX_BYTES:
-        raise InputError(
-            f"{path} declares {points:,} points of {sum(counts):,} values, past the limit of "
-            f"{MAX_POINTS:,} points or {MAX_BYTES // 8:,} values. Thin the cloud, or remove it."
-        )
-    return _Header(names, [np.dtype("<" + code) for code in codes], counts, points)
+    check_size(path, points, sum(counts))
+    # Some writers declare a padding field with COUNT 0. It takes no room in the data.
+    kept = [field for field, count in enumerate(counts) if count]
+    types = [np.dtype("<" + codes[field]) for field in kept]
+    return _Header([names[field] for field in kept], types, list(filter(None, counts)), points)
 
 
-def _cut_short(path: Path, found: int, header: _Header) -> DamagedFileError:
-    return DamagedFileError(path, f"it is cut short: {found:,} of {header.points:,} points")
+def _cut_short(path: Path, found: int, points: int) -> DamagedFileError:
+    return DamagedFileError(path, f"it is cut short: {found:,} of {points:,} points")
 
 
 def _ascii(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
-    text = np.frombuffer(body, np.uint8)
     counts = np.array(header.counts)
     first_line = re.split(rb"[\r\n]", bytes(body[:4096]).lstrip())[0]
     padding = np.array(header.names) == "_"
     if len(first_line.split()) == counts[~padding].sum():  # PCL leaves padding out of text
         counts[padding] = 0
-    table = np.empty((header.points, max(counts.sum(), 1)))
+    return read_text_columns(path, body, header.points, header.types, counts.tolist())
+
+
+def read_text_columns(
+    path: Path, body: memoryview, points: int, types: list[np.dtype], counts: list[int]
+) -> list[NDArray]:
+    """The first of each field's `counts` values, from text with one line per point."""
+    text, table = np.frombuffer(body, np.uint8), np.empty((points, max(sum(counts), 1)))
     rows, stopped = parse_table(text, table)
-    if rows == header.points and stopped < len(text):
+    if rows == points and stopped < len(text):
         raise DamagedFileError(path, f"it has more than the {rows:,} points that it declares")
     if re.search(rb"[\r\n]", body[stopped:]):
         raise DamagedFileError(path, f"point {rows + 1:,} is not {table.shape[1]} numbers")
-    if rows < header.points:
-        raise _cut_short(path, rows, header)
+    if rows < points:
+        raise _cut_short(path, rows, points)
     columns = [table[:, min(start, table.shape[1] - 1)] for start in np.cumsum(counts) - counts]
     return [
         column.astype(dtype) if dtype == np.uint8 and np.isin(column, range(256)).all() else column
-        for column, dtype in zip(columns, header.types, strict=True)
+        for column, dtype in zip(columns, types, strict=True)
     ]
 
 
 def _binary(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
     stride = sum(header.widths)
     if len(body) < header.points * stride:
-        raise _cut_short(path, len(body) // stride, header)
+        raise _cut_short(path, len(body) // stride, header.points)
     offsets = np.cumsum(header.widths) - header.widths
     return [
         np.ndarray(header.points, dtype, body, offset, (stride,))

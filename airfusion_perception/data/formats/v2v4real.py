@@ -15,6 +15,7 @@ class V2v4Real(Opv2v):
         "right_handed": True,
     }
     corners_in_height = 2
+    merges_labels = False
     ticks_per_frame = 1
 
     def is_target(self, kind: str) -> bool:

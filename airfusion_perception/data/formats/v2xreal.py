@@ -13,6 +13,7 @@ class V2xReal(Opv2v):
         "right_handed": True,
     }
     corners_in_height = 2
+    merges_labels = False
     lists_what_it_sees = False
     cloud_suffix = ".bin"
     ticks_per_frame = 1

@@ -1,4 +1,4 @@
-"""Gains that a user brings in a `.npy` file, from a link simulator or from measurements."""
+"""Channel gains from a `.npy` or `.mat` file, as a link simulator or a sounder writes it."""
 
 import zlib
 from pathlib import Path
@@ -16,6 +16,7 @@ from airfusion_perception.radio.channels.base import (
     Site,
     from_db,
 )
+from airfusion_perception.radio.channels.matlab import read_matlab
 
 _DEFAULT_NOISE_DBM = -40.0
 _SLOT_SYMBOLS = (12, 14)
@@ -37,7 +38,8 @@ class Recorded(Channel):
     antennas as `antennas` says, and each transmitter's first antenna.
 
     Attributes:
-        path: The `.npy` file, as in `channel=file channel.path=...`.
+        path: The `.npy` or MATLAB `.mat` file, as in `channel=file channel.path=...`.
+        variable: The name of the gains in a `.mat` file that holds several arrays.
         noise_dbm: N0, the power of the complex noise on one subcarrier.
         path_gain_db: A gain on top of the file's.
 
@@ -50,6 +52,7 @@ class Recorded(Channel):
     """
 
     path: str
+    variable: str | None = None
     noise_dbm: Decibels = _DEFAULT_NOISE_DBM
     path_gain_db: Decibels = 0.0  # on top of the file's gains
     _gains: Any = PrivateAttr()  # [batch, symbols, antennas, helpers, subcarriers]
@@ -59,10 +62,7 @@ class Recorded(Channel):
 
     def model_post_init(self, context: Any) -> None:
         name = f"channel.path={self.path}"
-        try:
-            stored: NDArray = np.lib.format.open_memmap(Path(self.path).expanduser(), mode="r")
-        except (OSError, ValueError, EOFError) as error:
-            raise InputError(f"{name} is not a readable .npy file of numbers: {error}") from None
+        stored = self._read(name)
         gains = _by_draw_and_helper(stored)
         if gains is None or gains.size == 0 or gains.dtype.kind not in "fc":
             raise InputError(
@@ -75,6 +75,12 @@ class Recorded(Channel):
                 f"is {self.antennas}. Several antennas are read from axis 2 of Sionna's seven."
             )
         gains = gains[:, :, : self.antennas]
+        if gains.shape[4] != self.subcarriers == stored.shape[0]:
+            raise InputError(
+                f"{name} has the shape {stored.shape}, so its subcarriers likely come first, as is "
+                "usual in MATLAB. Use permute to save [draws, helpers, subcarriers]. If it does "
+                f"have {gains.shape[4]} subcarriers, set channel.subcarriers={gains.shape[4]}."
+            )
         if gains.shape[4] != self.subcarriers:
             taps = " If these are Sionna's path gains, pass them through cir_to_ofdm_channel first."
             raise InputError(
@@ -98,6 +104,17 @@ class Recorded(Channel):
             )
         self._gains, self._shape = gains, stored.shape
         self._power = energy / (gains.size // gains.shape[3])
+
+    def _read(self, name: str) -> NDArray:
+        path = Path(self.path).expanduser()
+        if path.suffix.lower() == ".mat":
+            return read_matlab(path, self.variable, name)
+        if self.variable:
+            raise InputError(f"channel.variable={self.variable} needs a .mat file, and {name}.")
+        try:
+            return np.lib.format.open_memmap(path, mode="r")
+        except (OSError, ValueError, EOFError) as error:
+            raise InputError(f"{name} is not a readable .npy file of numbers: {error}") from None
 
     @property
     def checksum(self) -> int:

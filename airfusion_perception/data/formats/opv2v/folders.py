@@ -8,7 +8,7 @@ from airfusion_perception.common.errors import InputError, nearest
 from airfusion_perception.data.index import MAX_AGENTS
 
 SPLITS = ("train", "validate", "val", "test", "test_culver_city")
-# Clouds of the last kinds are not read, but are listed so that the message can say so.
+# .npz, LAS and gzipped clouds are not read. They are listed so that the message can say so.
 FRAME_FILE = re.compile(
     r"(\d{1,30}(?:\.\d{1,30})?)\.(ya?ml|pcd|(?:pcd\.)?bin|ply|np[yz]|la[sz]|pcd\.gz)",
     re.ASCII | re.IGNORECASE,
@@ -63,8 +63,8 @@ def scenario_folders(root: Path, split: str | None) -> list[Path]:
     if _frame_files(root):
         raise InputError(f"dataset.root={root} is one agent's folder. Give the folder above it.")
     raise InputError(
-        f"dataset.root={root} holds no <scenario>/<agent>/<timestamp>.pcd or .bin with a .yaml "
-        "beside it, where a timestamp is a number. "
+        f"dataset.root={root} holds no <scenario>/<agent>/<timestamp>.pcd, .ply, .npy or .bin with "
+        "a .yaml beside it, where a timestamp is a number. "
         "Point it at a split such as OPV2V/test, or at one scenario."
     )
 
@@ -118,7 +118,31 @@ def _agents(scenario: Path) -> list[str]:
         files = _frame_files(folder) if os.access(folder, os.R_OK) else []
         return len(set(map(is_label, files))) == 2 and not _is_scenario(folder)
 
-    return [name for name in names if _NUMBER.fullmatch(name) or is_agent(name)]
+    return [
+        name
+        for name in names
+        if (not _has_only_pictures(scenario / name) if _NUMBER.fullmatch(name) else is_agent(name))
+    ]
+
+
+def _has_only_pictures(folder: Path) -> bool:
+    """OPV2V's additional archive adds such folders, for vehicles that carry no LiDAR."""
+    try:
+        with os.scandir(folder) as entries:
+            found = False
+            for entry in entries:
+                if FRAME_FILE.fullmatch(entry.name):
+                    return False
+                found = found or is_picture(entry.name)
+            return found
+    except OSError:
+        return False
+
+
+def is_picture(name: str) -> bool:
+    """Whether a file is a camera image or comes from OPV2V's additional archive."""
+    suffixes = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp")
+    return name.lower().endswith(suffixes) or "additional" in name
 
 
 def _is_scenario(folder: Path) -> bool:

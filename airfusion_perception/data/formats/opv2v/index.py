@@ -9,6 +9,7 @@ from airfusion_perception.data.formats.opv2v.folders import (
     agent_names,
     folders_in,
     is_label,
+    is_picture,
     names_in,
 )
 from airfusion_perception.data.index import (
@@ -21,6 +22,7 @@ from airfusion_perception.data.index import (
     plain_number,
 )
 
+_CLOUD_SUFFIXES = ((".pcd", ".bin"), ".ply", ".npy")  # in the order of preference
 Files = dict[str, list[str]]  # an agent's file names, by timestamp
 
 
@@ -78,7 +80,7 @@ def _list_files(folder: Path, agents: tuple[str, ...]) -> tuple[dict[str, Files]
             if match := FRAME_FILE.fullmatch(name):
                 stamp = spelling.setdefault(plain_number(match[1]), match[1])
                 own.setdefault(stamp, []).append(name)
-            elif not (name.lower().endswith((".png", ".jpg", ".jpeg")) or "additional" in name):
+            elif not is_picture(name):
                 strays.append(folder / agent / name)
         # Among counted frames, a lone 000004.1.yaml is a second download, and no time in seconds.
         if any("." not in stamp for stamp in own):
@@ -92,7 +94,8 @@ def _file_names(stamp: str, names: list[str], cloud_suffix: str) -> tuple[str, s
     cloud, label = stamp + cloud_suffix, f"{stamp}.yaml"
     if cloud not in names:
         clouds = [name for name in names if not is_label(name)]
-        cloud = max(clouds, key=lambda n: n.lower().endswith((".pcd", ".bin")), default=cloud)
+        readable = (n for kind in _CLOUD_SUFFIXES for n in clouds if n.lower().endswith(kind))
+        cloud = next(readable, clouds[0] if clouds else cloud)
     return cloud, label if label in names else next(filter(is_label, names), label)
 
 

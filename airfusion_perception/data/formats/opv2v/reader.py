@@ -20,7 +20,10 @@ from airfusion_perception.data.reader import Reader
 from airfusion_perception.geometry.poses import pose_matrix
 
 _FIELDS = ("location", "center", "angle", "extent")
-_CLASS_KEYS = ("obj_type", "type", "class", "category", "label")
+_CLASS_KEYS = (
+    "obj_type", "type", "class", "category", "label", "object_type", "objecttype", "obj_class",
+    "object_class", "class_name", "classname", "category_name", "classification",
+)  # fmt: skip
 _SMALLEST_CAR_M = (2.2, 1.2)
 _NARROWEST_CAR_M = 1.0
 _VEHICLES_KEY = re.compile(rb"\bvehicles['\"]?\s*:", re.IGNORECASE)
@@ -57,7 +60,7 @@ class Opv2v(Reader):
         content, last_line_ends = safe_yaml.read_yaml(path)
         if not isinstance(content, dict) or "lidar_pose" not in content:
             raise DamagedFileError(path, "it has no 'lidar_pose'; it may be cut short")
-        if "vehicles" not in content and not self._is_unlabelled(recording):
+        if "vehicles" not in content and not self._is_unlabelled(recording, last_line_ends):
             raise DamagedFileError(path, "it has no 'vehicles', as others do; it may be cut short")
         lidar_pose = self._lidar_pose(path, content["lidar_pose"])
         if "vehicles" not in content:
@@ -72,22 +75,22 @@ class Opv2v(Reader):
         location, centre, angle, extent = table.transpose(1, 0, 2)
         poses = self._poses(np.hstack([location + centre, angle]), settings.label_angles)
         sizes = np.abs(extent) * (2 if settings.label_extent == "half" else 1)
-        kept, doubts = self._targets(entries, sizes)
+        kept, remarks = self._targets(entries, sizes)
         ids = [self.shared_id(recording, *item) for item in listed.items()]
         return Annotation(
             lidar_pose,
             tuple(name for name, keep in zip(ids, kept, strict=True) if keep),
             (lidar_pose @ poses if settings.label_frame == "sensor" else poses)[kept],
             sizes[kept],
-            remarks=tuple(Remark(str(path), text) for text in doubts),
+            remarks=tuple(Remark(str(path), text) for text in remarks),
         )
 
     def _targets(
         self, vehicles: Iterable[dict[str, Any]], sizes: NDArray
     ) -> tuple[NDArray, list[str]]:
-        """Which entries are scored, and what is in doubt about that."""
+        """Which entries are scored, and remarks on those whose class had to be guessed."""
         chosen = self.settings.classes and set(map(plain_class, self.settings.classes))
-        kept, doubts = np.ones(len(sizes), bool), set()
+        kept, remarks = np.ones(len(sizes), bool), set()
         widths = sizes[:, :2].min(axis=1).tolist()
         for row, vehicle in enumerate(vehicles):
             named = next(filter(None, map(vehicle.get, _CLASS_KEYS)), None)
@@ -95,17 +98,17 @@ class Opv2v(Reader):
             verdict = kind in chosen if chosen else self.is_target(kind)
             if verdict is None:
                 verdict = bool((sizes[row, :2] >= _SMALLEST_CAR_M).all())
-                doubts.add(
+                remarks.add(
                     f"the class '{kind[:40]}' is unknown, so its boxes are scored if they have a "
                     "car's size. List the classes to score in dataset.classes"
                 )
             elif verdict and not named and 0 < widths[row] < _NARROWEST_CAR_M:
-                doubts.add(
+                remarks.add(
                     f"a box with no class is under {_NARROWEST_CAR_M:g} m wide, and is scored as a "
                     "car. If it is a person or a cycle, give it its 'obj_type'"
                 )
             kept[row] = verdict
-        return kept, sorted(doubts)
+        return kept, sorted(remarks)
 
     def _poses(self, values: NDArray, unit: str) -> NDArray:
         """[..., 6] in the files' conventions -> [..., 4, 4]."""
@@ -125,19 +128,19 @@ class Opv2v(Reader):
             )
         return pose if self.settings.pose_direction == "to_world" else np.linalg.inv(pose)
 
-    def _is_unlabelled(self, recording: Recording) -> bool:
-        """Whether a file with no 'vehicles' is like its neighbours, and so was not cut short.
+    def _is_unlabelled(self, recording: Recording, last_line_ends: bool) -> bool:
+        """Whether a file has no 'vehicles' by design, and not because it was cut short.
 
-        Those are its agent's other files, or else its scenario's, or else the data set's.
+        It is compared with its agent's other files, or else with its scenario's or the data set's.
         """
-        scenario = self.scenarios[recording.scenario]
-        groups = (
-            [(recording.scenario, recording.agent)],
-            [(recording.scenario, agent) for agent in scenario.agents],
-        )
-        for group in groups:
-            if sum(len(scenario.tracks[agent]) for _, agent in group) > 1:
-                return not any(self._has_labels(*track) for track in group)
+        name, scenario = recording.scenario, self.scenarios[recording.scenario]
+        if len(scenario.tracks[recording.agent]) > 1:
+            return not self._has_labels(name, recording.agent)
+        if len(scenario.agents) > 1:
+            labelled = [agent for agent in scenario.agents if self._has_labels(name, agent)]
+            only_the_ego = last_line_ends and labelled == [scenario.agents[0]]
+            # Two files are hardly ever cut at the same key.
+            return not labelled or only_the_ego or len(scenario.agents) - len(labelled) > 1
         everyone = ((name, a) for name, other in self.scenarios.items() for a in other.agents)
         return not any(self._has_labels(*track) for track in everyone)
 

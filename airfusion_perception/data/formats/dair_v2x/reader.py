@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import Any, ClassVar
@@ -10,17 +11,23 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.common.errors import DamagedFileError, InputError, nearest
+from airfusion_perception.common.errors import DamagedFileError, InputError
 from airfusion_perception.data.annotation import Annotation, Remark, finite_numbers, is_rigid
+from airfusion_perception.data.formats.dair_v2x.layout import (
+    CAR,
+    INDEX_BYTES,
+    PAIRS,
+    ROADSIDE,
+    find_root,
+    find_split,
+    is_frame_id,
+    unpacked_clouds,
+)
 from airfusion_perception.data.index import Recording, Scenario, plain_number
 from airfusion_perception.data.labels.classes import is_vehicle, plain_class
 from airfusion_perception.data.parsing.safe_json import read_json
 from airfusion_perception.data.reader import Reader
 from airfusion_perception.geometry.boxes import box_from_corners
-
-CAR, ROADSIDE = "vehicle", "infrastructure"
-_PAIRS = "cooperative/data_info.json"
-_INDEX_BYTES = 2**26  # the whole set's largest index has under 20 MB
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,7 @@ class DairV2x(Reader):
     }
     lists_what_it_sees = False
     ids_last = False
+    merges_labels = False
     unread = (
         "label_frame", "label_angles", "label_extent",
         "pose_direction", "pose_angles", "angle_order", "tick_ms",
@@ -47,28 +55,44 @@ class DairV2x(Reader):
 
     def find_scenarios(self) -> dict[str, Scenario]:
         """A scenario is one of the car's batches, and a frame's timestamp is the car's frame id."""
-        self.root = _find_root(self.root)
+        self.root = find_root(self.root)
+        path = self.root / PAIRS
+        pairs_listed = _entries(path)
+        if any("vehicle_frame" in p and "vehicle_pointcloud_path" not in p for p in pairs_listed):
+            raise InputError(
+                f"{path} is an index of V2X-Seq (SPD), which pairs frames by 'vehicle_frame' and "
+                "is not read. dataset=dair_v2x reads DAIR-V2X-C. Convert V2X-Seq to the layout "
+                "in docs/recordings.md, or write a Reader for it."
+            )
         cars, car_tracks = self._side(CAR)
         units, unit_tracks = self._side(ROADSIDE)
-        wanted = self._split_ids()
+        self._split = find_split(self.root, self.settings.split) if self.settings.split else None
+        if self._split and self._split.assumed:
+            self.warnings.append(
+                f"{self._split.path} holds several splits, and 'val' is used. Add :val or :train "
+                "to dataset.split to choose."
+            )
+        wanted = self._split.ids if self._split else None
         batches: dict[str, dict[str, dict[str, Recording]]] = defaultdict(dict)
-        path = self.root / _PAIRS
-        for number, pair in enumerate(_entries(path), 1):
+        for number, pair in enumerate(pairs_listed, 1):
             car_id, unit_id = (_frame_id(path, number, pair, f"{s}_") for s in (CAR, ROADSIDE))
             if wanted is not None and plain_number(car_id) not in wanted:
                 continue
-            for side, known, frame_id in ((CAR, cars, car_id), (ROADSIDE, units, unit_id)):
-                if frame_id not in known:
-                    raise InputError(
-                        f"{path} pairs frame {frame_id}, which {side}-side/data_info.json does "
-                        "not list. The two files are from different downloads."
-                    )
+            if car_id not in cars or unit_id not in units:
+                side, absent = (ROADSIDE, unit_id) if car_id in cars else (CAR, car_id)
+                reason = f"it does not list frame {absent}, which {PAIRS} pairs"
+                self.skipped.append(DamagedFileError(self._index(side), reason))
+                continue
             label = pair.get("cooperative_label_path") or f"cooperative/label_world/{car_id}.json"
             car = replace(cars[car_id], label_name=_inside(path, label))
             unit = replace(
                 units[unit_id], label_name=car.label_name, offset_m=_offset_m(path, number, pair)
             )
             batches[car.scenario][car_id] = {CAR: car, ROADSIDE: unit}
+        if not batches and self.skipped:
+            raise InputError(
+                f"{self.skipped[0]}. No pair is left, so they are different downloads."
+            )
         if not batches:
             chosen = f" of dataset.split={self.settings.split}" if self.settings.split else ""
             raise InputError(f"{path} lists no pair{chosen}.")
@@ -93,8 +117,12 @@ class DairV2x(Reader):
         return scenarios
 
     def validation_split(self) -> tuple[Path, str | None] | None:
-        path = self._split_files().get("val")
-        return (self.root, str(path)) if path and path != self._split_file() else None
+        with suppress(InputError):
+            own_file = self._split and self._split.part and f"{self._split.path}:val"
+            split = find_split(self.root, own_file or "val")
+            if split != self._split:
+                return self.root, str(split)
+        return None
 
     def body_m(self, recording: Recording) -> tuple[float, float, float] | None:
         return None if recording.roadside else self.settings.body_m
@@ -140,9 +168,12 @@ class DairV2x(Reader):
             pose, tuple(ids), np.reshape(poses, (-1, 4, 4)), np.reshape(sizes, (-1, 3))
         )
 
+    def _index(self, side: str) -> Path:
+        return self.root / f"{side}-side/data_info.json"
+
     def _side(self, side: str) -> tuple[dict[str, _Recording], dict[str, list[Recording]]]:
         """All that one side recorded, paired or not: by frame id, and by batch."""
-        path = self.root / f"{side}-side/data_info.json"
+        path, elsewhere = self._index(side), unpacked_clouds(self.root, side)
         by_id: dict[str, _Recording] = {}
         for number, entry in enumerate(_entries(path), 1):
             frame_id = _frame_id(path, number, entry, "")
@@ -152,13 +183,14 @@ class DairV2x(Reader):
                 raise DamagedFileError(
                     path, f"entry {number} has no 'pointcloud_timestamp' in microseconds"
                 ) from None
+            cloud = _inside(path, entry["pointcloud_path"])
             by_id[frame_id] = _Recording(
                 f"batch_{str(entry.get('batch_id', 0)).strip()}",
                 side,
                 side == ROADSIDE,
                 time_ms,
                 self.root,
-                f"{side}-side/{_inside(path, entry['pointcloud_path'])}",
+                elsewhere.get(cloud.rpartition("/")[2]) or f"{side}-side/{cloud}",
                 "",
                 frame_id,
             )
@@ -167,67 +199,18 @@ class DairV2x(Reader):
             by_batch[recording.scenario].append(recording)
         return by_id, by_batch
 
-    def _split_files(self) -> dict[str, Path]:
-        folders = (self.root.parent, self.root)
-        return {path.stem.lower(): path for f in folders for path in sorted(f.glob("*.json"))}
-
-    def _split_file(self) -> Path | None:
-        split = self.settings.split
-        if not split:
-            return None
-        if (path := Path(split).expanduser()).is_file():
-            return path
-        files, name = self._split_files(), split.lower().removesuffix(".json")
-        if found := files.get(name) or (files.get("val") if name == "validate" else None):
-            return found
-        raise InputError(
-            f"dataset.split={split} is no file, and {self.root} has no {name}.json. A split is a "
-            f"JSON list of the car's frame ids. {nearest(name, files)}".strip()
-        )
-
-    def _split_ids(self) -> set[str] | None:
-        if not (path := self._split_file()):
-            return None
-        ids = read_json(path, _INDEX_BYTES)
-        if not isinstance(ids, list) or not all(_is_number(str(i).strip()) for i in ids):
-            raise InputError(f"{path} is no split: that is a JSON list of the car's frame ids.")
-        return {plain_number(str(frame_id).strip()) for frame_id in ids}
-
-
-def _find_root(root: Path) -> Path:
-    """The folder above `cooperative/`, from itself, from one of its parts, or from above."""
-    root = Path(os.path.abspath(root))
-    if not root.is_dir():
-        raise InputError(f"dataset.root={root} is not a folder. Unpack DAIR-V2X-C, and name it.")
-    for pattern in ("", "*/", "*/*/"):
-        if found := sorted(root.glob(pattern + _PAIRS)):
-            if len(found) > 1:
-                names = " and ".join(str(path.parents[1]) for path in found[:2])
-                raise InputError(f"dataset.root={root} holds both {names}. Name one of them.")
-            return found[0].parents[1]
-    if root.name in ("cooperative", f"{CAR}-side", f"{ROADSIDE}-side"):
-        return root.parent
-    raise InputError(
-        f"dataset.root={root} holds no {_PAIRS}. Point it at the folder that has cooperative/, "
-        "vehicle-side/ and infrastructure-side/."
-    )
-
 
 def _entries(path: Path) -> list[dict[str, Any]]:
-    entries = read_json(path, _INDEX_BYTES) if path.name == "data_info.json" else read_json(path)
+    entries = read_json(path, INDEX_BYTES) if path.name == "data_info.json" else read_json(path)
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise DamagedFileError(path, "it is not a JSON list of objects")
     return entries
 
 
-def _is_number(text: str) -> bool:
-    return text.isascii() and text.isdigit() and len(text) <= 30
-
-
 def _frame_id(path: Path, number: int, entry: dict[str, Any], prefix: str) -> str:
     key = f"{prefix}pointcloud_path"
     frame_id = PurePosixPath(_inside(path, entry.get(key, ""))).stem
-    if not _is_number(frame_id):
+    if not is_frame_id(frame_id):
         raise DamagedFileError(path, f"entry {number} has no '{key}' that ends in a frame's number")
     return frame_id
 
@@ -260,6 +243,3 @@ def _transform(path: Path) -> NDArray:
     if not is_rigid(matrix):
         raise DamagedFileError(path, "it has no 3 x 3 'rotation' with a 'translation' of 3 numbers")
     return matrix
-
-
-READER = DairV2x
