@@ -32,8 +32,9 @@ def _rows(command: str) -> Iterator[list[str]]:
     choices["scheme"] = list(BUILT_IN)
     choices["link.power_rule"] = list(power_rules.BUILT_IN)
 
-    def row(name: str, group: Settings, meaning: str) -> Iterator[list[str]]:
+    def row(name: str, group: Settings) -> Iterator[list[str]]:
         leaf = name.rpartition(".")[2]
+        meaning = (type(group).model_fields[leaf].description or "").split(". ")[0].rstrip(".")
         words = sorted(choices.get(name, ())) or _literals(
             type(group).model_fields[leaf].annotation
         )
@@ -46,9 +47,9 @@ def _rows(command: str) -> Iterator[list[str]]:
     for name in sorted(schema.model_fields, key=lambda name: (name in output, name not in own)):
         for note in schema.model_fields[name].metadata:
             if isinstance(note, Help):
-                yield from row(name, defaults, note.meaning) if note.meaning else ()
-                for part, meaning in note.parts.items():
-                    yield from row(f"{name}.{part}", getattr(defaults, name), meaning)
+                yield from row(name, defaults) if note.itself else ()
+                for part in note.parts:
+                    yield from row(f"{name}.{part}", getattr(defaults, name))
     if "experiment" in files:
         yield ["experiment=null", "a file of settings in conf/experiment"]
 
