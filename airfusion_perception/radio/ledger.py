@@ -21,6 +21,7 @@ class Transmission:
     energy: NDArray  # [K], each agent's power in mW, summed over the symbols
     listeners: tuple[int, ...] = (0,)  # the ego, unless the ego broadcasts
     repeats: float = 1  # a very long message goes round the same draws many times
+    analogue: bool = False  # whether it carries analogue symbols in place of bits
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,11 @@ class Ledger:
 
     symbols_per_ms: float
     transmissions: list[Transmission] = field(default_factory=list)
+    subcarriers: int = 0  # of the band
 
     def time_ms(self, *phases: Phase) -> float:
         """The time of the phases named."""
-        symbols = sum(t.symbols * t.repeats for t in self.transmissions if t.phase in phases)
-        return round(symbols, 7) / self.symbols_per_ms  # parts of a symbol add up to a whole one
+        return self._symbols(phases) / self.symbols_per_ms
 
     def bits(self, *phases: Phase) -> float:
         """The bits of the phases named, of all agents together."""
@@ -71,7 +72,28 @@ class Ledger:
         return self.bits(*CONTROL)
 
     @property
+    def payload_bytes(self) -> float | None:
+        """The bytes that the data phase delivered, or None if it carried analogue symbols.
+
+        Voxel lists and other control messages are not included, and neither are CRCs or
+        transmissions that failed.
+        """
+        return None if any(t.analogue for t in self.transmissions) else self.bits("data") / 8
+
+    @property
+    def channel_uses(self) -> float:
+        """The band's subcarriers times the OFDM symbols of the data phase.
+
+        A resource element counts once, whether one agent, several or none transmit on it.
+        """
+        return self.subcarriers * self._symbols(("data",))
+
+    @property
     def energy_mj(self) -> float:
         """What all agents radiated, the ego too."""
         energy = np.sum([t.energy * t.repeats for t in self.transmissions])
         return float(energy) / self.symbols_per_ms / 1e3
+
+    def _symbols(self, phases: tuple[Phase, ...]) -> float:
+        symbols = sum(t.symbols * t.repeats for t in self.transmissions if t.phase in phases)
+        return round(symbols, 7)  # so that fractions of a symbol add up to a whole one

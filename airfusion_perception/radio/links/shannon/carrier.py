@@ -65,7 +65,9 @@ class ShannonCarrier(ShannonMessages):
         blocks = int(min(blocks * symbols, timeline.left("data") + 1e-6) // symbols)
         if blocks:
             bits, energy = np.zeros(self.agents), np.zeros(self.agents)
-            booked = Transmission("data", timeline.interval, blocks * symbols, bits, energy)
+            booked = Transmission(
+                "data", timeline.interval, blocks * symbols, bits, energy, analogue=True
+            )
             times = timeline.used + 1 + np.arange(blocks * symbols).reshape(blocks, symbols)
             sounded = np.full(symbols, self._beams_at)
             timeline.spend(booked)

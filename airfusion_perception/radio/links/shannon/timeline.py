@@ -20,7 +20,7 @@ class Timeline:
     def __init__(
         self, channel: Channel, deadline_ms: float | None, budget_ms: float | None
     ) -> None:
-        self.ledger = Ledger(channel.symbols_per_ms)
+        self.ledger = Ledger(channel.symbols_per_ms, subcarriers=channel.subcarriers)
         self.interval = 0
         self.used = 0.0  # symbols of the present interval
         self._coherence = channel.coherence_symbols

@@ -173,7 +173,7 @@ class SlotCarrier(SlotMessages):
         booked, times = list[Transmission](), list[int]()
         while len(booked) < symbols and self.timeline.make_room("data", False, 1):
             times.append(self.timeline.now)
-            booked.append(self.timeline.book("data", 1, np.zeros(self.agents)))
+            booked.append(self.timeline.book("data", 1, np.zeros(self.agents), analogue=True))
         return booked, times
 
     def _send_due_ego_pilots(self) -> None:

@@ -69,9 +69,7 @@ class SlotMessages(Carrier):
         super().__init__(drawn, power_dbm, settings)
         channel, slots = self.channel, self.channel.slots
         assert slots is not None and drawn.rays is not None
-        self.timeline = SlotTimeline(
-            channel.symbols_per_ms, settings.deadline_ms, settings.airtime_budget_ms
-        )
+        self.timeline = SlotTimeline(channel, settings.deadline_ms, settings.airtime_budget_ms)
         self._rays, self._retransmissions = drawn.rays, slots.retransmissions
         self._adapt = Adaptation(self.mean_snr, channel.subcarriers, self.fidelity, self.perfect)
         self._decoding = drawn.seed.rng("decoding")

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from airfusion_perception.radio.channels.base import Channel
 from airfusion_perception.radio.ledger import Ledger, Phase, Transmission
 from airfusion_perception.radio.slots import SLOT_SYMBOLS, USABLE_SYMBOLS
 
@@ -17,12 +18,12 @@ class SlotTimeline:
     """
 
     def __init__(
-        self, symbols_per_ms: float, deadline_ms: float | None, budget_ms: float | None
+        self, channel: Channel, deadline_ms: float | None, budget_ms: float | None
     ) -> None:
-        self.ledger = Ledger(symbols_per_ms)
+        self.ledger = Ledger(channel.symbols_per_ms, subcarriers=channel.subcarriers)
         self.interval = -1  # the present slot
         self._deadline, self._budget = (
-            math.inf if ms is None else ms * symbols_per_ms // SLOT_SYMBOLS * SLOT_SYMBOLS
+            math.inf if ms is None else ms * channel.symbols_per_ms // SLOT_SYMBOLS * SLOT_SYMBOLS
             for ms in (deadline_ms, budget_ms)
         )
         self._from_ego, self._used, self._beside = False, USABLE_SYMBOLS, 0.0
@@ -65,6 +66,7 @@ class SlotTimeline:
         power_mw: NDArray,
         bits: NDArray | None = None,
         listeners: tuple[int, ...] = (0,),
+        analogue: bool = False,
     ) -> Transmission:
         """Fill the next symbols of the slot, in which each agent radiates `power_mw` [K]."""
         entries, none = self.ledger.transmissions, np.zeros(len(power_mw))
@@ -72,7 +74,9 @@ class SlotTimeline:
             entries.pop()
         length = symbols + (not self._used)
         bits = none if bits is None else bits
-        booked = Transmission(phase, self.interval, length, bits, power_mw * length, listeners)
+        booked = Transmission(
+            phase, self.interval, length, bits, power_mw * length, listeners, analogue=analogue
+        )
         self._used += symbols
         rest = replace(booked, symbols=SLOT_SYMBOLS - 1 - self._used, bits=none, energy=none)
         entries += [booked, rest]
