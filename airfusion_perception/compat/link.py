@@ -6,6 +6,7 @@ Unfinished runs of version 0.1 resume with all of them off.
 from dataclasses import dataclass
 
 from numpy.typing import NDArray
+from pydantic import Field
 
 from airfusion_perception.common.settings import Settings
 from airfusion_perception.fusion.agents import Agents
@@ -27,11 +28,28 @@ _MOST_RUNS = 20  # the pairing went first if the time left held the control of n
 
 
 class OldSwitches(Settings):
-    short_lists: bool = True
-    keep_assignment: bool = True
-    short_grant: bool = True
-    padded_blocks: bool = True
-    pilots_first: bool = True
+    short_lists: bool = Field(
+        default=True, description="If false, voxel lists always use the longer of their two codes."
+    )
+    keep_assignment: bool = Field(
+        default=True,
+        description="If false, the ego grants the subcarriers again for each digital message.",
+    )
+    short_grant: bool = Field(
+        default=True,
+        description="If false, each block has its own grant even on a weak link, and the protocol "
+        "is always superposition.",
+    )
+    padded_blocks: bool = Field(
+        default=True,
+        description="If false, blocks under a short grant are not padded to share one pairing, "
+        "and the protocol is always superposition.",
+    )
+    pilots_first: bool = Field(
+        default=True,
+        description="If false, the pilots for the data follow the voxel lists, and the pairing is "
+        "never sent before the lists.",
+    )
 
     def policy(self) -> Policy:
         """With any switch off, the protocol is chosen by the rules of the earlier releases."""

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from typing import ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -20,6 +20,15 @@ from airfusion_perception.radio.channels.base import Channel
 from airfusion_perception.radio.medium import Medium
 
 Family = Literal["over the air", "digital", "ablation", "no radio"]
+FeatureBits = Annotated[
+    int | None,
+    Field(
+        ge=1,
+        le=16,
+        description="The bits for each quantised feature. By default `digital` uses 4, `lattice` "
+        "uses 3, and `digital_sparse` uses the most, up to 4, that fit the deadline.",
+    ),
+]
 
 
 class Scheme(Settings):
@@ -66,8 +75,15 @@ class Scheme(Settings):
 class PoolingScheme(Scheme):
     """A scheme after which the ego pools features."""
 
-    pooling: PoolingName | None = None
-    weights: tuple[float, ...] = ()
+    pooling: PoolingName | None = Field(
+        default=None,
+        description="The function with which the ego fuses the agents' features. By default it is "
+        "the one that the model was trained with.",
+    )
+    weights: tuple[float, ...] = Field(
+        default=(),
+        description="Each agent's weight under `pooling=weighted`, starting with the ego's.",
+    )
 
     def exact_pooling(self, agents: Agents) -> Pooling:
         return Pooling(self.pooling or agents.pooling, weights=self.weights)
@@ -87,8 +103,18 @@ class PoolingScheme(Scheme):
 class SelectingScheme(Scheme):
     """A scheme in which helpers send only what they score as part of a vehicle."""
 
-    selection: bool = True
-    threshold: float = Field(default=0.3, ge=0, le=1)
+    selection: bool = Field(
+        default=True,
+        description="Whether helpers send only the voxels whose score reaches `threshold`. It "
+        "needs a model that scores its voxels.",
+    )
+    threshold: float = Field(
+        default=0.3,
+        ge=0,
+        le=1,
+        description="The score from 0 to 1 that a voxel needs to be sent. For models that select "
+        "by priority, such as `hardy`, it applies to the priority.",
+    )
 
     def reads(self, setting: str) -> bool:
         return super().reads(setting) and (setting != "threshold" or self.selection)
@@ -127,7 +153,9 @@ class FeatureScheme(PoolingScheme, SelectingScheme):
         True
     """
 
-    ego_transmits: bool = False
+    ego_transmits: bool = Field(
+        default=False, description="Whether the ego's own features cross the channel too."
+    )
 
     def possible_senders(self, agents: Agents) -> list[int]:
         """Who may send, as all know before anyone has. A lone ego sends nothing to itself."""

@@ -38,10 +38,28 @@ _AllFields: Any = create_model("_AllFields", __base__=Settings, **_fields)
 class LinkSettings(_AllFields):
     """All `link.` settings, with the defaults of `link=fast`. docs/settings.md explains each."""
 
-    deadline_ms: _Milliseconds | Literal["auto"] | None = "auto"
-    airtime_budget_ms: _Milliseconds | Literal["auto"] | None = None
-    power_rule: str = "inversion"
-    plugged_in: tuple[tuple[str, Any], ...] = ()  # the settings of power rules and users' schemes
+    deadline_ms: _Milliseconds | Literal["auto"] | None = Field(
+        default="auto",
+        description="The time limit for all phases of a frame together, in ms. `auto` is 10 ms "
+        "for a model that scores its voxels and no limit for other models, and `null` "
+        "is no limit.",
+    )
+    airtime_budget_ms: _Milliseconds | Literal["auto"] | None = Field(
+        default=None,
+        description="A further time limit for the data phase alone, in ms. `auto` is 2 ms if the "
+        "helpers select their voxels.",
+    )
+    power_rule: str = Field(
+        default="inversion",
+        description="How over-the-air senders set their amplitudes. It is `inversion` (the "
+        "paper's Lemma 1), `truncated`, `mmse`, or `module.Class` for a subclass of "
+        "`PowerRule`.",
+    )
+    plugged_in: tuple[tuple[str, Any], ...] = Field(
+        default=(),
+        description="Stores the settings of power rules and of your own schemes. Set those as "
+        "`link.<name>`, and not here.",
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -102,10 +120,14 @@ PAPER_LINK = LinkSettings(
 class Radio(Settings):
     """All that decides how the helpers' data travels to the ego."""
 
-    scheme: SchemeName
-    power_dbm: Decibels
-    link: LinkSettings
-    channel: Channel
+    scheme: SchemeName = Field(
+        description="The fusion scheme: a built-in name, or `module.Class` for your own."
+    )
+    power_dbm: Decibels = Field(
+        description="Each agent's transmit power in dBm, summed over the subcarriers."
+    )
+    link: LinkSettings = Field(description="The settings of the protocol and of the schemes.")
+    channel: Channel = Field(description="The channel model and its settings.")
     _protocol: Scheme = PrivateAttr()
     _old_switches: OldSwitches = PrivateAttr()
 

@@ -29,13 +29,43 @@ class AirCompDesign(FeatureScheme):
     searches_for_proof: ClassVar[bool] = False
     in_order: ClassVar[bool] = False  # voxel v takes subcarrier v, so the grant can be shorter
 
-    dealt_blocks: bool = True
-    spare_subcarriers: int = Field(default=2, ge=0)
-    iq: bool = True
-    power_control: PowerAccounting = "variance"
-    snr_aware: bool = True
-    max_norm: Literal[1, 2, 4, 8, 16] | None = None
-    symbol_level: bool = False
+    dealt_blocks: bool = Field(
+        default=True,
+        description="Whether voxels are distributed over the blocks so that each block has a "
+        "similar mix of senders. If false, blocks are cut in raster order, as in the "
+        "paper.",
+    )
+    spare_subcarriers: int = Field(
+        default=2,
+        ge=0,
+        description="The number of subcarriers left idle in each over-the-air block, so that the "
+        "pairing can avoid the deepest fades.",
+    )
+    iq: bool = Field(
+        default=True,
+        description="Whether each over-the-air symbol carries two features, on I and Q. If false "
+        "it carries one.",
+    )
+    power_control: PowerAccounting = Field(
+        default="variance",
+        description="How over-the-air senders account for the power of their features. `variance` "
+        "keeps the power budget in each block and `peak` in each OFDM symbol, while "
+        "`nominal` assumes unit power, as the paper does, and can exceed the budget.",
+    )
+    snr_aware: bool = Field(
+        default=True,
+        description="Whether the ego's receiver is told the expected SNR of each over-the-air sum.",
+    )
+    max_norm: Literal[1, 2, 4, 8, 16] | None = Field(
+        default=None,
+        description="The p of the p-norm that approximates `pooling=max` over the air. By default "
+        "it is chosen from the mean SNR.",
+    )
+    symbol_level: bool = Field(
+        default=False,
+        description="Whether every OFDM symbol is simulated through the channel. This is slower "
+        "than the default closed form, and statistically equivalent.",
+    )
 
     @abstractmethod
     def pair(self, sparsity: NDArray, cost: NDArray) -> Pairing:

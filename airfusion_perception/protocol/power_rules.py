@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from airfusion_perception.common.errors import InputError, nearest
 from airfusion_perception.common.settings import Settings, import_subclass, register_class
@@ -152,7 +153,11 @@ class Inversion(PowerRule):
 class Truncated(PowerRule):
     """A sender is silent where its gain is below `cutoff_db`, relative to its link's mean."""
 
-    cutoff_db: Decibels = -10.0
+    cutoff_db: Decibels = Field(
+        default=-10.0,
+        description="Under `power_rule=truncated`, a sender is silent on subcarriers whose gain "
+        "is below this level, in dB relative to its link's mean gain.",
+    )
 
     def amplitudes(self, links: Uplinks, snr: NDArray) -> NDArray:
         strong = links.gain**2 > from_db(self.cutoff_db) * links.mean_gain**2

@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field
 
 from airfusion_perception.features.statistics import USUAL_BITS
 from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.exchange import Exchange
 from airfusion_perception.fusion.packets import PacketRoom, send_lists
-from airfusion_perception.fusion.scheme import FeatureScheme, unheard
+from airfusion_perception.fusion.scheme import FeatureBits, FeatureScheme, unheard
 from airfusion_perception.fusion.selection import best_that_fit
 from airfusion_perception.radio.medium import Medium, carrier_of
 from airfusion_perception.schemes.waiver import LIST_BITS_PER_CELL, DenseScheme
@@ -25,7 +24,7 @@ class Digital(DenseScheme, FeatureScheme):
 
     name = "digital"
 
-    bits: int | None = Field(default=None, ge=1, le=16)
+    bits: FeatureBits = None
 
     def exchange(self, agents: Agents, medium: Medium) -> Exchange:
         listed = offered = self.offer(agents)

@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from pydantic import Field
 
 from airfusion_perception.features.statistics import USUAL_BITS
 from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.exchange import Exchange
 from airfusion_perception.fusion.packets import PacketRoom, send_packets
-from airfusion_perception.fusion.scheme import FeatureScheme, unheard
+from airfusion_perception.fusion.scheme import FeatureBits, FeatureScheme, unheard
 from airfusion_perception.fusion.selection import merit
 from airfusion_perception.radio.medium import Medium, carrier_of
 
@@ -22,7 +21,7 @@ class DigitalSparse(FeatureScheme):
 
     name = "digital_sparse"
 
-    bits: int | None = Field(default=None, ge=1, le=16)
+    bits: FeatureBits = None
 
     def exchange(self, agents: Agents, medium: Medium) -> Exchange:
         offered = self.offer(agents)

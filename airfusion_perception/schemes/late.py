@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.exchange import Exchange
@@ -51,8 +52,15 @@ class Late(Scheme):
     name = "late"
     sends = "boxes"
 
-    box_code: Literal["tight", "fine"] = "tight"
-    box_merge: Literal["average", "best"] = "average"
+    box_code: Literal["tight", "fine"] = Field(
+        default="tight",
+        description="How `late` encodes a box: `tight` takes about 48 bits, and `fine` takes 128.",
+    )
+    box_merge: Literal["average", "best"] = Field(
+        default="average",
+        description="How `late` merges the boxes of one vehicle: by a score-weighted `average`, "
+        "or by keeping the `best`.",
+    )
 
     def exchange(self, agents: Agents, medium: Medium) -> Exchange:
         views = agents.views

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from pydantic import Field
 
 from airfusion_perception.features.statistics import normal_step
+from airfusion_perception.fusion.scheme import FeatureBits
 from airfusion_perception.protocol.signal import Signal
 from airfusion_perception.schemes.sparse import SparseAirComp
 from airfusion_perception.solver import Pairing, solve
@@ -24,7 +24,7 @@ class Lattice(SparseAirComp):
 
     name = "lattice"
 
-    bits: int | None = Field(default=None, ge=1, le=16)
+    bits: FeatureBits = None
 
     @property
     def levels(self) -> int:

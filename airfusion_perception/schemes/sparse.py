@@ -25,9 +25,21 @@ class SparseAirComp(AirComp):
     The scheme's name is the solver's method, unless a subclass pairs in another way.
     """
 
-    senders_apart: bool = True
-    admission: bool = True
-    admission_snr_db: Decibels = -7.0
+    senders_apart: bool = Field(
+        default=True,
+        description="Whether each sender of a voxel may get its own subcarrier when that delivers "
+        "more before the deadline. If false, the protocol is always superposition.",
+    )
+    admission: bool = Field(
+        default=True,
+        description="Whether the ego leaves out helpers whose weak links would cost the others "
+        "more than they add. `naive` does not use it.",
+    )
+    admission_snr_db: Decibels = Field(
+        default=-7.0,
+        description="The SNR in dB at which admission control counts a voxel at half of its "
+        "value. Raise it for a model that tolerates less noise.",
+    )
 
     def pair(self, sparsity: NDArray, cost: NDArray) -> Pairing:
         return solve(sparsity, cost, self.name)
@@ -93,7 +105,12 @@ class Optimal(SparseAirComp):
     name = "optimal"
     searches_for_proof = True
 
-    node_budget: int = Field(default=NODE_BUDGET, ge=0)
+    node_budget: int = Field(
+        default=NODE_BUDGET,
+        ge=0,
+        description="The number of search nodes after which `optimal` stops proving a block's "
+        "optimum and keeps its best pairing.",
+    )
 
     def pair(self, sparsity: NDArray, cost: NDArray) -> Pairing:
         return solve(sparsity, cost, "optimal", node_budget=self.node_budget)
@@ -106,7 +123,11 @@ class Custom(SparseAirComp):
 
     rule: Annotated[
         PairingRule | None, BeforeValidator(lambda value: PairingRule.build(value, "link.rule"))
-    ] = None
+    ] = Field(
+        default=None,
+        description="The subclass of `PairingRule` that `scheme=custom` pairs with, given under "
+        "`_target_` with its settings.",
+    )
 
     def check(self, channel: Channel, budget_ms: float | None) -> None:
         super().check(channel, budget_ms)

@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.features.voxels import Voxels
@@ -23,7 +24,11 @@ class DenseScheme(Scheme):
     empty in the whole `dataset`, or `none`.
     """
 
-    waiver: Literal["frame", "dataset", "none"] = "frame"
+    waiver: Literal["frame", "dataset", "none"] = Field(
+        default="frame",
+        description="Which voxels `naive` and `digital` do not send: those that are empty in the "
+        "`frame`, those that are empty in the whole `dataset`, or `none`.",
+    )
 
     @property
     def needs_occupancy(self) -> bool:

@@ -119,20 +119,79 @@ class Channel(Plugin):
         True
     """
 
-    subcarriers: int = Field(default=26, ge=1, le=4096)
-    spacing_khz: float = Field(default=120.0, gt=0, le=1e5)
-    carrier_ghz: float = Field(default=5.9, gt=0, le=1000)
-    coherence_symbols: int = Field(default=128, ge=1, le=10**9)
-    helper_loss_db: tuple[Decibels, ...] = ()  # further loss of the first helpers
-    antennas: int = Field(default=1, ge=1, le=64)  # the ego's
+    subcarriers: int = Field(
+        default=26, ge=1, le=4096, description="The number of OFDM subcarriers, M."
+    )
+    spacing_khz: float = Field(
+        default=120.0,
+        gt=0,
+        le=1e5,
+        description="The subcarrier spacing in kHz. An OFDM symbol lasts one over it.",
+    )
+    carrier_ghz: float = Field(
+        default=5.9,
+        gt=0,
+        le=1000,
+        description="The carrier frequency in GHz, which sets the path loss and the Doppler shift.",
+    )
+    coherence_symbols: int = Field(
+        default=128,
+        ge=1,
+        le=10**9,
+        description="The number of OFDM symbols for which one draw of the fading holds.",
+    )
+    helper_loss_db: tuple[Decibels, ...] = Field(
+        default=(), description="Additional path loss in dB for the first helpers, in their order."
+    )
+    antennas: int = Field(
+        default=1, ge=1, le=64, description="The number of the ego's receive antennas, N."
+    )
 
-    csi_error_db: float | None = Field(default=None, ge=-1000, le=40)
-    phase_error_deg: float = Field(default=0.0, ge=0, le=360)
-    timing_error_ns: float = Field(default=0.0, ge=0, le=1e5)
-    speed_kmh: float = Field(default=0.0, ge=0, le=1000)
-    csi_age_ms: float = Field(default=0.5, ge=0, le=1000)
-    peak_limit_db: float | None = Field(default=None, ge=0, le=40)
-    frequency_offset_hz: float = Field(default=0.0, ge=0, le=1e5)
+    csi_error_db: float | None = Field(
+        default=None,
+        ge=-1000,
+        le=40,
+        description="The power of an additional error in each channel estimate, in dB relative to "
+        "the link's mean gain.",
+    )
+    phase_error_deg: float = Field(
+        default=0.0,
+        ge=0,
+        le=360,
+        description="The standard deviation of each sender's phase offset, in degrees.",
+    )
+    timing_error_ns: float = Field(
+        default=0.0,
+        ge=0,
+        le=1e5,
+        description="The standard deviation of each sender's timing offset, in ns.",
+    )
+    speed_kmh: float = Field(
+        default=0.0,
+        ge=0,
+        le=1000,
+        description="The speed in km/h, which makes the channel change between its estimate and "
+        "its use.",
+    )
+    csi_age_ms: float = Field(
+        default=0.5,
+        ge=0,
+        le=1000,
+        description="The age of a channel estimate when it is used, in ms. It matters only if "
+        "`speed_kmh` is above 0.",
+    )
+    peak_limit_db: float | None = Field(
+        default=None,
+        ge=0,
+        le=40,
+        description="If set, each sender's waveform is clipped this many dB above its mean power.",
+    )
+    frequency_offset_hz: float = Field(
+        default=0.0,
+        ge=0,
+        le=1e5,
+        description="The standard deviation of each helper's carrier frequency offset, in Hz.",
+    )
 
     @field_validator("csi_error_db", mode="before")
     @classmethod

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from airfusion_perception.radio.channels.base import (
     Channel,
@@ -29,8 +30,12 @@ class EqualLoss(Channel):
         0.001
     """
 
-    path_gain_db: Decibels = -15.0
-    noise_dbm: Decibels = -40.0
+    path_gain_db: Decibels = Field(
+        default=-15.0, description="The mean power gain of every link, in dB."
+    )
+    noise_dbm: Decibels = Field(
+        default=-40.0, description="The noise power N0 on one subcarrier, in dBm."
+    )
 
     def path_gain(self, rng: np.random.Generator, site: Site) -> NDArray:
         return np.full(len(site.antennas), from_db(self.path_gain_db))
@@ -84,7 +89,11 @@ class Rician(EqualLoss):
         ((1000, 4, 26), 1.0)
     """
 
-    k_factor_db: Decibels = 3.0
+    k_factor_db: Decibels = Field(
+        default=3.0,
+        description="The Rician K-factor in dB: the power of the line of sight over that of the "
+        "scattered paths.",
+    )
 
     def fading(self, rng: np.random.Generator, intervals: int, agents: int) -> NDArray:
         return rice(rng, (intervals, agents, self.subcarriers), self.k_factor_db)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import PrivateAttr
+from pydantic import Field, PrivateAttr
 
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.radio.channels.base import (
@@ -51,10 +51,19 @@ class Recorded(Channel):
         (10, 5, 26)
     """
 
-    path: str
-    variable: str | None = None
-    noise_dbm: Decibels = _DEFAULT_NOISE_DBM
-    path_gain_db: Decibels = 0.0  # on top of the file's gains
+    path: str = Field(
+        description="The `.npy` or MATLAB `.mat` file that holds the amplitude gains."
+    )
+    variable: str | None = Field(
+        default=None,
+        description="The name of the gains in a `.mat` file that holds several arrays.",
+    )
+    noise_dbm: Decibels = Field(
+        default=_DEFAULT_NOISE_DBM, description="The noise power N0 on one subcarrier, in dBm."
+    )
+    path_gain_db: Decibels = Field(
+        default=0.0, description="A gain in dB that is applied on top of the file's gains."
+    )
     _gains: Any = PrivateAttr()  # [batch, symbols, antennas, helpers, subcarriers]
     _power: Any = PrivateAttr()
     _shape: tuple[int, ...] = PrivateAttr()

@@ -61,15 +61,53 @@ class Sidelink(V2v):
         612
     """
 
-    bandwidth_mhz: Literal[10, 20, 30, 40] = 10
-    spacing_khz: float = 30.0
-    subcarriers: int = 288
-    speed_kmh: float = Field(default=50.0, ge=0, le=1000)
-    retransmissions: int = Field(default=3, ge=0, le=31)
-    # In place of what each link's state and the frame's poses give
-    k_factor_db: Decibels | None = None  # type: ignore[assignment]
-    delay_spread_ns: float | None = Field(default=None, ge=0, le=1000)
-    distance_m: float | None = Field(default=None, gt=0, le=1e5)
+    bandwidth_mhz: Literal[10, 20, 30, 40] = Field(
+        default=10,
+        description="The channel bandwidth in MHz. With the spacing, it sets the number of "
+        "subcarriers.",
+    )
+    spacing_khz: float = Field(
+        default=30.0,
+        description="The subcarrier spacing in kHz: 15, 30 or 60. A slot then lasts 1, 0.5 or "
+        "0.25 ms.",
+    )
+    subcarriers: int = Field(
+        default=288,
+        description="The number of subcarriers. It follows from the bandwidth and the spacing, "
+        "and cannot be set.",
+    )
+    speed_kmh: float = Field(
+        default=50.0,
+        ge=0,
+        le=1000,
+        description="The speed of the vehicles at both ends of each link, in km/h.",
+    )
+    retransmissions: int = Field(
+        default=3,
+        ge=0,
+        le=31,
+        description="How often a failed transport block is sent again before the rest of its "
+        "message is lost.",
+    )
+    k_factor_db: Decibels | None = Field(  # type: ignore[assignment]
+        default=None,
+        description="If set, every link has this Rician K-factor in dB. By default it follows "
+        "from the link's state.",
+    )
+    delay_spread_ns: float | None = Field(
+        default=None,
+        ge=0,
+        le=1000,
+        description="If set, every link has this RMS delay spread in ns. By default it follows "
+        "from the link's state.",
+    )
+    distance_m: float | None = Field(
+        default=None,
+        gt=0,
+        le=1e5,
+        description="If set, every helper has the path loss of this distance in metres. What it "
+        "senses does not change.",
+    )
 
     @model_validator(mode="before")
     @classmethod

@@ -44,8 +44,18 @@ class Tdl(EqualLoss):
         True
     """
 
-    profile: Literal["A", "D"] = "A"
-    delay_spread_ns: float = Field(default=100.0, ge=0, le=1e5)
+    profile: Literal["A", "D"] = Field(
+        default="A",
+        description="The delay profile of 3GPP TR 38.901: `A` has no line of sight, and `D` has "
+        "one.",
+    )
+    delay_spread_ns: float = Field(
+        default=100.0,
+        ge=0,
+        le=1e5,
+        description="The RMS delay spread in ns. A shorter one makes the channel flatter across "
+        "the band.",
+    )
 
     def fading(self, rng: np.random.Generator, intervals: int, agents: int) -> NDArray:
         delays, powers_db = map(np.array, TAPS[self.profile])

@@ -50,12 +50,35 @@ class V2v(Channel):
         -88
     """
 
-    environment: Literal["highway", "urban", "urban_blocked"] = "urban"
-    noise_figure_db: float = Field(default=9.0, ge=0, le=100)
-    k_factor_db: Decibels = 3.0
-    shadowing: bool = True
-    blockage: bool = True
-    antenna_drop_m: float = Field(default=0.3, ge=-10, le=10)  # below the LiDAR
+    environment: Literal["highway", "urban", "urban_blocked"] = Field(
+        default="urban",
+        description="The propagation scenario of 3GPP TR 37.885. `urban_blocked` puts a building "
+        "in every link, since the data sets do not label buildings.",
+    )
+    noise_figure_db: float = Field(
+        default=9.0,
+        ge=0,
+        le=100,
+        description="The receiver's noise figure in dB, on top of thermal noise of -174 dBm/Hz.",
+    )
+    k_factor_db: Decibels = Field(
+        default=3.0,
+        description="The Rician K-factor in dB: the power of the line of sight over that of the "
+        "scattered paths.",
+    )
+    shadowing: bool = Field(
+        default=True,
+        description="Whether each link draws a log-normal shadowing loss in each frame.",
+    )
+    blockage: bool = Field(
+        default=True, description="Whether a labelled vehicle between two antennas adds a loss."
+    )
+    antenna_drop_m: float = Field(
+        default=0.3,
+        ge=-10,
+        le=10,
+        description="How far each antenna is below its LiDAR, in metres.",
+    )
 
     def fading(self, rng: np.random.Generator, intervals: int, agents: int) -> NDArray:
         return rice(rng, (intervals, agents, self.subcarriers), self.k_factor_db)
