@@ -11,20 +11,62 @@ from airfusion_perception.data.dataset import HelperErrors
 
 
 class Corrections(Settings):
-    """What helpers put right before they send. Either correction starts a frame with a query."""
+    """Corrections that helpers apply before they send. With either, the ego first sends a query."""
 
-    pose: bool = False
-    delay: bool = False
-    # The standard deviations that a helper expects of its pose. None: those that the data set adds.
-    usual_error_m: float | None = Field(default=None, ge=0, le=100)
-    usual_error_deg: float | None = Field(default=None, ge=0, le=180)
-    # A helper withholds a car that is less likely than this to land where it belongs.
-    min_confidence: float = Field(default=0.4, ge=0, le=1)
-    query: bool = False  # send one even with no correction, for what it saves
-    # When a helper sends a car that the ego lists with at least `seen_score`
-    seen_cars: Literal["send", "last", "drop"] = "last"
-    seen_score: float = Field(default=0.75, ge=0, le=1)
-    query_share: float = Field(default=0.2, gt=0, le=1)  # of the deadline, at most
+    pose: bool = Field(
+        default=False,
+        description="Each helper corrects its pose by matching its detections to the cars that "
+        "the ego lists in a query.",
+    )
+    delay: bool = Field(
+        default=False,
+        description="Each helper compensates for its delay by moving the points of each car to "
+        "where the car is at the time of the ego's cloud.",
+    )
+    usual_error_m: float | None = Field(
+        default=None,
+        ge=0,
+        le=100,
+        description="The standard deviation of the position error that a helper expects, in "
+        "metres. By default it is `dataset.pose_error_m`; set it for recordings that "
+        "have errors of their own.",
+    )
+    usual_error_deg: float | None = Field(
+        default=None,
+        ge=0,
+        le=180,
+        description="The standard deviation of the heading error that a helper expects, in "
+        "degrees. By default it is `dataset.heading_error_deg`.",
+    )
+    min_confidence: float = Field(
+        default=0.4,
+        ge=0,
+        le=1,
+        description="A helper withholds a car if the probability that it is placed correctly is "
+        "below this value. With 0 it withholds none.",
+    )
+    query: bool = Field(
+        default=False,
+        description="Send the query even without a correction, so that helpers can save airtime "
+        "on cars that the ego already sees.",
+    )
+    seen_cars: Literal["send", "last", "drop"] = Field(
+        default="last",
+        description="What a helper does with a car that the ego already sees well: `send` it as "
+        "usual, send it `last`, or `drop` it.",
+    )
+    seen_score: float = Field(
+        default=0.75,
+        ge=0,
+        le=1,
+        description="The ego's detection score from which a car counts as seen well.",
+    )
+    query_share: float = Field(
+        default=0.2,
+        gt=0,
+        le=1,
+        description="The largest fraction of the deadline that the query may take.",
+    )
 
     @property
     def active(self) -> bool:

@@ -19,26 +19,101 @@ SENSOR_HEIGHT_M = 1.9  # of OPV2V's LiDAR, so the models expect the road this fa
 class ReaderSettings(Settings):
     """The `dataset.*` settings that say where the files are and how to interpret them."""
 
-    format: str = "opv2v"
-    root: str | None = None
-    split: str | None = None
-    classes: tuple[str, ...] | None = Field(default=None, min_length=1)  # in place of the format's
-    cache_dir: str | None = None
-
-    # The conventions of the files
-    label_frame: Literal["world", "sensor"] = "world"
-    cloud_frame: Literal["sensor", "world", "mirrored"] = "sensor"
-    pose_direction: Literal["to_world", "from_world"] = "to_world"
-    pose_angles: Literal["degrees", "radians"] = "degrees"
-    label_angles: Literal["degrees", "radians"] = "degrees"
-    angle_order: Literal["roll_yaw_pitch", "roll_pitch_yaw"] = "roll_yaw_pitch"
-    label_extent: Literal["half", "full"] = "half"
-    right_handed: bool = False  # only pictures depend on it
-    sensor_height_m: float = Field(default=SENSOR_HEIGHT_M, ge=-100, le=1000)
-    level: Literal["none", "pose", "ground"] = "none"  # what a tilted LiDAR is levelled by
-    body_m: tuple[float, float, float] | None = (-1.95, 2.95, 1.1)  # x from, x to, half the width
-    intensity_scale: float | None = Field(default=None, gt=0)
-    tick_ms: float | None = Field(default=None, gt=0)  # the time of 1 in a timestamp
+    format: str = Field(
+        default="opv2v",
+        description="The reader for the files: `opv2v`, `v2v4real`, `v2xreal`, `dair_v2x`, or "
+        "your own subclass of `Reader` as `module.Class`. `dataset=` sets it.",
+    )
+    root: str | None = Field(
+        default=None,
+        description="The folder of a split, of one scenario, or above the splits. For DAIR-V2X it "
+        "is the folder that contains `cooperative/`.",
+    )
+    split: str | None = Field(
+        default=None,
+        description="The split to read if `root` is above the splits, by default `test`. For "
+        "DAIR-V2X it is a name such as `val`, a JSON file of frame ids, or "
+        "`file:name`, and by default all pairs are read.",
+    )
+    classes: tuple[str, ...] | None = Field(
+        default=None,
+        min_length=1,
+        description="The object classes to score, such as `[Car,Van]`. By default the format "
+        "decides.",
+    )
+    cache_dir: str | None = Field(
+        default=None,
+        description="A folder in which to cache parsed point clouds. Several runs can share it, "
+        "and files that have changed are parsed again.",
+    )
+    label_frame: Literal["world", "sensor"] = Field(
+        default="world",
+        description="The coordinate frame of the labels: the world, or each agent's LiDAR.",
+    )
+    cloud_frame: Literal["sensor", "world", "mirrored"] = Field(
+        default="sensor",
+        description="The coordinate frame of the point clouds. `mirrored` is the LiDAR's frame "
+        "with y pointing the other way than in the poses.",
+    )
+    pose_direction: Literal["to_world", "from_world"] = Field(
+        default="to_world",
+        description="Whether `lidar_pose` transforms from the LiDAR to the world, or from the "
+        "world to the LiDAR.",
+    )
+    pose_angles: Literal["degrees", "radians"] = Field(
+        default="degrees",
+        description="The unit of the angles in `lidar_pose`.",
+    )
+    label_angles: Literal["degrees", "radians"] = Field(
+        default="degrees",
+        description="The unit of the angles of the labelled boxes.",
+    )
+    angle_order: Literal["roll_yaw_pitch", "roll_pitch_yaw"] = Field(
+        default="roll_yaw_pitch",
+        description="The order of the three angles in poses and labels. `roll_yaw_pitch` is "
+        "OPV2V's convention, and `roll_pitch_yaw` is that of ROS, with R = Rz(yaw) "
+        "Ry(pitch) Rx(roll).",
+    )
+    label_extent: Literal["half", "full"] = Field(
+        default="half",
+        description="Whether a label's `extent` holds half or all of its length, width and height.",
+    )
+    right_handed: bool = Field(
+        default=False,
+        description="Whether y points to the left, as in ROS and KITTI. This only keeps pictures "
+        "from being mirrored.",
+    )
+    sensor_height_m: float = Field(
+        default=SENSOR_HEIGHT_M,
+        ge=-100,
+        le=1000,
+        description="The height above the road of the origin of the vehicles' point clouds, in "
+        "metres. Clouds and labels are shifted to the 1.9 m that the models expect, "
+        "and detections are shifted back.",
+    )
+    level: Literal["none", "pose", "ground"] = Field(
+        default="none",
+        description="How to level a tilted LiDAR: by the roll and pitch of its `pose`, or by the "
+        "`ground` plane fitted to its points, which also works on a slope. Levelling "
+        "changes which boxes are in range.",
+    )
+    body_m: tuple[float, float, float] | None = Field(
+        default=(-1.95, 2.95, 1.1),
+        description="The area of a vehicle's own body, whose points are removed, as `[x_min, "
+        "x_max, half_width]` in metres from its LiDAR. `null` removes no points.",
+    )
+    intensity_scale: float | None = Field(
+        default=None,
+        gt=0,
+        description="The stored intensity that is read as 1. By default it is 1, 255 or 65,535, "
+        "inferred from a sample of the clouds.",
+    )
+    tick_ms: float | None = Field(
+        default=None,
+        gt=0,
+        description="The time between two timestamps that differ by 1, in milliseconds. By "
+        "default it follows from the format, or from the size of the timestamps.",
+    )
 
 
 class Reader(ABC):

@@ -14,13 +14,41 @@ __all__ = ["SENSOR_HEIGHT_M", "DatasetSettings", "HelperErrors"]
 
 
 class HelperErrors(Settings):
-    """What is wrong with the helpers' data. Each is drawn afresh per frame and helper."""
+    """Pose errors and delays of the helpers, drawn anew for each frame and helper."""
 
-    pose_error_m: float = Field(default=0.0, ge=0, le=100)  # standard deviation in x and in y
-    height_error_m: float = Field(default=0.0, ge=0, le=100)  # standard deviation in z
-    heading_error_deg: float = Field(default=0.0, ge=0, le=180)  # standard deviation
-    delay_ms: float = Field(default=0.0, ge=0, le=5000)  # uniform from 0 up to this
-    fixed_delay_ms: float = Field(default=0.0, ge=0, le=5000)  # added to that
+    pose_error_m: float = Field(
+        default=0.0,
+        ge=0,
+        le=100,
+        description="The standard deviation of a helper's position error in x and in y, in metres.",
+    )
+    height_error_m: float = Field(
+        default=0.0,
+        ge=0,
+        le=100,
+        description="The standard deviation of a helper's position error in z, in metres.",
+    )
+    heading_error_deg: float = Field(
+        default=0.0,
+        ge=0,
+        le=180,
+        description="The standard deviation of a helper's heading error, in degrees.",
+    )
+    delay_ms: float = Field(
+        default=0.0,
+        ge=0,
+        le=5000,
+        description="The largest random delay of a helper's data, in milliseconds. The delay is "
+        "uniform from 0 to this value, and the helper sends its recording that is "
+        "nearest in time.",
+    )
+    fixed_delay_ms: float = Field(
+        default=0.0,
+        ge=0,
+        le=5000,
+        description="A constant delay of every helper's data, in milliseconds. It is added to the "
+        "random delay.",
+    )
 
     def helper_errors(self) -> "HelperErrors":
         return HelperErrors(**{name: getattr(self, name) for name in HelperErrors.model_fields})
@@ -29,11 +57,36 @@ class HelperErrors(Settings):
 class DatasetSettings(ReaderSettings, HelperErrors):
     """Which frames to read, and how. The defaults are OPV2V's; another format brings its own."""
 
-    ego: str = "first"
-    max_agents: int = Field(default=5, ge=1, le=MAX_AGENTS)
-    radio_range_m: float = Field(default=70.0, ge=0)
-    truth_range_m: Range = (-140.0, -40.0, -3.0, 140.0, 40.0, 1.0)
-    strict: bool = False
+    ego: str = Field(
+        default="first",
+        description="The agent that receives and detects: the `first` vehicle in string order, "
+        "`each` vehicle in turn, the first `roadside` unit, or an agent's id.",
+    )
+    max_agents: int = Field(
+        default=5,
+        ge=1,
+        le=MAX_AGENTS,
+        description="The largest number of agents in a frame, including the ego. The helpers are "
+        "the first agents within radio range: vehicles in string order, then roadside "
+        "units.",
+    )
+    radio_range_m: float = Field(
+        default=70.0,
+        ge=0,
+        description="The largest horizontal distance from the ego at which an agent is a helper, "
+        "in metres. The default depends on the format.",
+    )
+    truth_range_m: Range = Field(
+        default=(-140.0, -40.0, -3.0, 140.0, 40.0, 1.0),
+        description="The region around the ego in which true and detected boxes are scored, as "
+        "`[x_min, y_min, z_min, x_max, y_max, z_max]` in metres. The default depends "
+        "on the format.",
+    )
+    strict: bool = Field(
+        default=False,
+        description="Stop at the first damaged file. Otherwise the helper or frame that needs it "
+        "is skipped and listed in the results.",
+    )
 
     @model_validator(mode="before")
     @classmethod

@@ -39,19 +39,86 @@ _EXTRAS = ("manoeuvre_share", "physical_share", "far_share", "untidy_share")
 class SimulationSettings(Settings):
     """Scene `i` depends on `series` and `i`, so that two series never share a scene."""
 
-    series: str = Field(default="scenes", pattern=r"^[A-Za-z0-9_-]{1,40}$")
-    scenes: int = Field(default=10, ge=1, le=100_000)
-    frames_per_scene: int = Field(default=1, ge=1, le=100)
-    min_agents: int = Field(default=2, ge=1, le=16)
-    max_agents: int = Field(default=5, ge=1, le=16)
-    rings: tuple[Literal[32, 64], ...] = Field(default=(32, 64), min_length=1)
-    roadside_share: float = Field(default=0.3, ge=0, le=1)
-    even_length_share: float = Field(default=0.4, ge=0, le=1)  # other cars are near 4.65 m
-    encoding: Literal["ascii", "binary"] = "binary"
-    manoeuvre_share: float = Field(default=0.0, ge=0, le=1)
-    physical_share: float = Field(default=0.0, ge=0, le=1)
-    far_share: float = Field(default=0.0, ge=0, le=1)
-    untidy_share: float = Field(default=0.0, ge=0, le=1)  # of the physical scenes
+    series: str = Field(
+        default="scenes",
+        pattern=r"^[A-Za-z0-9_-]{1,40}$",
+        description="The name that seeds the scenes. Two series have no scene in common.",
+    )
+    scenes: int = Field(
+        default=10,
+        ge=1,
+        le=100_000,
+        description="The number of scenes, each on its own street.",
+    )
+    frames_per_scene: int = Field(
+        default=1,
+        ge=1,
+        le=100,
+        description="The number of frames in each scene, 100 ms apart.",
+    )
+    min_agents: int = Field(
+        default=2,
+        ge=1,
+        le=16,
+        description="The smallest number of agents with a LiDAR in a scene.",
+    )
+    max_agents: int = Field(
+        default=5,
+        ge=1,
+        le=16,
+        description="The largest number of agents with a LiDAR in a scene.",
+    )
+    rings: tuple[Literal[32, 64], ...] = Field(
+        default=(32, 64),
+        min_length=1,
+        description="The numbers of LiDAR rings from which each OPV2V-like scene draws one.",
+    )
+    roadside_share: float = Field(
+        default=0.3,
+        ge=0,
+        le=1,
+        description="The fraction of scenes in which one agent is a roadside unit.",
+    )
+    even_length_share: float = Field(
+        default=0.4,
+        ge=0,
+        le=1,
+        description="The fraction of cars in OPV2V-like scenes whose length is uniform from 3.6 "
+        "to 5.4 m. The other cars are about 4.65 m long.",
+    )
+    encoding: Literal["ascii", "binary"] = Field(
+        default="binary",
+        description="The encoding of the PCD files. OPV2V uses `ascii`; `binary` is smaller and "
+        "faster to read.",
+    )
+    manoeuvre_share: float = Field(
+        default=0.0,
+        ge=0,
+        le=1,
+        description="The fraction of drivers who try to change speed or lane. It also scales the "
+        "number of vehicles that turn at a crossing.",
+    )
+    physical_share: float = Field(
+        default=0.0,
+        ge=0,
+        le=1,
+        description="The fraction of physical scenes, which have realistic LiDARs, materials and "
+        "road surfaces. The other scenes resemble OPV2V.",
+    )
+    far_share: float = Field(
+        default=0.0,
+        ge=0,
+        le=1,
+        description="The fraction of scenes whose traffic extends 100 to 140 m from the centre, "
+        "instead of 35 to 75 m.",
+    )
+    untidy_share: float = Field(
+        default=0.0,
+        ge=0,
+        le=1,
+        description="The fraction of the physical scenes that also have cars parked off the road, "
+        "thickets, railings and patchy dark asphalt.",
+    )
 
     @model_serializer(mode="wrap")
     def _without_unused(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
