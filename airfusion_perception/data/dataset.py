@@ -181,7 +181,7 @@ class Dataset:
             return _adjusted(stored, levelling, lift_m)
 
         def scan(recording: Recording, to_ego: NDArray) -> Scan:
-            cloud = _rotated(self.clouds(recording)[0], levelling)
+            cloud = _rotated(self.clouds(recording).points, levelling)
             cloud = cloud + np.array([0, 0, lift_m, 0], np.float32) if lift_m else cloud
             return Scan(cloud, to_ego, ego.time_ms - recording.time_ms)
 
@@ -201,15 +201,20 @@ class Dataset:
             now.roadside,
             lift_m,
             levelling,
+            intensity_scale=self.clouds(sent).intensity_scale,
         )
-        return agent, label.remarks + self.clouds(sent)[1]
+        return agent, label.remarks + self.clouds(sent).remarks
 
     def _levelling(self, recording: Recording) -> NDArray | None:
         """The rotation [3, 3] that `dataset.level` applies to a recording's cloud."""
         return None if self.settings.level == "none" else self._levellings(recording)
 
     def _find_levelling(self, recording: Recording) -> NDArray:
-        up = ground_normal(self.clouds(recording)[0]) if self.settings.level == "ground" else None
+        up = (
+            ground_normal(self.clouds(recording).points)
+            if self.settings.level == "ground"
+            else None
+        )
         # The pose also stands in for a cloud that shows too little of the road.
         return levelling_rotation(self.labels(recording).lidar_pose[2, :3] if up is None else up)
 
@@ -226,7 +231,7 @@ class Dataset:
         name, agent = unit
         for recording in spread_frames(self.scenarios[name].tracks[agent], 8):
             with suppress(DamagedFileError):
-                cloud = _rotated(self.clouds(recording)[0], self._levelling(recording))
+                cloud = _rotated(self.clouds(recording).points, self._levelling(recording))
                 if (ground_m := ground_z_m(cloud)) is not None:
                     return round(-ground_m, 2)
         return SENSOR_HEIGHT_M

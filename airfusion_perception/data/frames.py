@@ -40,6 +40,7 @@ class Agent:
     lift_m: float = 0.0  # added to the file's z, to put the road where the models expect it
     levelling: NDArray | None = None  # [3, 3], the rotation of `dataset.level`, before the lift
     shared_ids: tuple[str, ...] | None = None  # set if the annotation's ids are the agent's own
+    intensity_scale: float = 1.0  # the file's intensities were divided by this to give `cloud`'s
 
     @property
     def vehicle_ids(self) -> tuple[str, ...]:

@@ -56,4 +56,4 @@ def _label(dataset: Dataset, recording: Recording) -> Iterator[Finding]:
 
 
 def _cloud(dataset: Dataset, recording: Recording) -> Iterator[Finding]:
-    yield from (Finding("warning", remark) for remark in dataset.clouds(recording)[1])
+    yield from (Finding("warning", remark) for remark in dataset.clouds(recording).remarks)

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,14 @@ from airfusion_perception.data.reader import Reader
 _SCALE_SAMPLE = 9
 
 
+class LoadedCloud(NamedTuple):
+    """A recording's points, and how they were read."""
+
+    points: NDArray  # float32 [N, 4]; shared between frames, so it must not be modified
+    remarks: tuple[Remark, ...]
+    intensity_scale: float  # the stored intensities were divided by this
+
+
 class Clouds:
     """Gives a recording's points in its sensor's frame, without the carrier's own body."""
 
@@ -30,11 +39,10 @@ class Clouds:
         """Keep at least this many in memory."""
         self._recent.reserve(count)
 
-    def __call__(self, recording: Recording) -> tuple[NDArray, tuple[Remark, ...]]:
-        """float32 [N, 4], which must not be changed, and what was guessed in reading it."""
+    def __call__(self, recording: Recording) -> LoadedCloud:
         return self._recent(recording)
 
-    def _read(self, recording: Recording) -> tuple[NDArray, tuple[Remark, ...]]:
+    def _read(self, recording: Recording) -> LoadedCloud:
         stored, chosen = self._stored(recording.cloud), self._settings.intensity_scale
         given = chosen if stored.scale != 1 else None  # a colour has no other scale
         scale = given or stored.scale or self._scales(recording.roadside)
@@ -56,7 +64,7 @@ class Clouds:
             cloud[:, 1] *= -1
         if body_m := self._reader.body_m(recording):
             cloud = cloud[: columns.drop_body(cloud, *map(float, body_m))]
-        return cloud, tuple(Remark(str(recording.cloud), text) for text in remarks)
+        return LoadedCloud(cloud, tuple(Remark(str(recording.cloud), t) for t in remarks), scale)
 
     def _stored(self, path: Path) -> StoredCloud:
         folder = self._settings.cache_dir
