@@ -1,5 +1,6 @@
 """Ray casting, and a spinning LiDAR with the pattern, noise and intensity of OPV2V's."""
 
+import importlib
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -61,6 +62,15 @@ class Lidar:
         range_m = echoes.range_m[kept] + rng.normal(0, NOISE_M, kept.sum())
         points = echoes.direction[kept] * range_m[:, None]
         return np.column_stack([points, range_intensity(points)]).astype(np.float32), kept
+
+
+def simulator_available() -> bool:
+    """Whether the simulator can run here. It needs embreex, which has no build for ARM Linux."""
+    try:
+        importlib.import_module("embreex.rtcore_scene")
+    except ImportError:
+        return False
+    return True
 
 
 class RayCaster:

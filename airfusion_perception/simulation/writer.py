@@ -6,6 +6,7 @@ import io
 import json
 import logging
 import shutil
+import sys
 import zlib
 from functools import cache, partial
 from pathlib import Path
@@ -16,6 +17,7 @@ import yaml
 from filelock import FileLock
 from numpy.typing import NDArray
 
+from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.files import cache_home, write_json
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.progress import progress
@@ -23,15 +25,23 @@ from airfusion_perception.simulation.scene import SimulationSettings, record_sce
 
 REVISION = 1  # raise it when the same settings give other scenes, so that caches are rebuilt
 _MANIFEST = "files.json"
+# The mean size of one agent's files for one frame, in binary, by the kind of scene
+_OPV2V_LIKE_BYTES, _PHYSICAL_BYTES = 0.72e6, 1.0e6
+_ASCII_FACTOR = 3.4
+_ANNOUNCED_BYTES = 1e8  # about 40 scenes of one frame
 log = logging.getLogger(__name__)
 
 
 def write_split(settings: SimulationSettings, folder: Path) -> None:
-    """Write the scenes that `folder` does not hold whole yet."""
+    """Simulate the scenes that are missing from `folder` or damaged.
+
+    The size of a large set is printed first. Raises `InputError` if the disk has too little room.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     scenes = enumerate(_scene_folders(settings, folder))
     missing = [(i, scene) for i, scene in scenes if not _is_whole(scene)]
     if missing:
+        _check_disk_space(settings, len(missing), folder)
         written = prefetch(partial(_write_scene, settings), missing, workers=2)
         for _ in progress(written, "Simulating", len(missing), unit="scene"):
             pass
@@ -56,6 +66,26 @@ def cached_split(settings: SimulationSettings) -> Path:
         folder = Path(_temporary_cache(cache_home()).name) / folder.name
         write_split(settings, folder)
     return folder
+
+
+def scene_bytes(settings: SimulationSettings) -> float:
+    """The expected size of one scene on disk."""
+    recordings = (settings.min_agents + settings.max_agents) / 2 * settings.frames_per_scene
+    each = _OPV2V_LIKE_BYTES + settings.physical_share * (_PHYSICAL_BYTES - _OPV2V_LIKE_BYTES)
+    return recordings * each * (_ASCII_FACTOR if settings.encoding == "ascii" else 1)
+
+
+def _check_disk_space(settings: SimulationSettings, scenes: int, folder: Path) -> None:
+    needed, free = scenes * scene_bytes(settings), shutil.disk_usage(folder).free
+    plan = f"{scenes:,} scene(s), which take about {needed / 1e9:,.2f} GB in {folder}"
+    if needed > free:
+        raise InputError(
+            f"There is no room to simulate {plan}: only {free / 1e9:,.2f} GB are free. Free some "
+            "space, simulate fewer scenes, or use a larger disk: AIRFUSION_CACHE moves the cache, "
+            "and output_dir the result of `airfusion simulate`."
+        )
+    if needed >= _ANNOUNCED_BYTES:
+        print(f"Simulating {plan}.", file=sys.stderr, flush=True)
 
 
 @cache
