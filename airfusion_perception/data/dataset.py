@@ -111,8 +111,14 @@ class Dataset:
                 remarks.append(Remark(str(self._recording(key, agents[k].id).label), LABELS_MERGED))
                 label = replace(label, remarks=(*label.remarks, remarks[-1]))
                 agents[k] = replace(agents[k], annotation=label, shared_ids=ids)
-        rule, right_handed = self.reader.corners_in_height, self.settings.right_handed
-        frame = Frame(key, tuple(agents), rule, right_handed, tuple(remarks))
+        frame = Frame(
+            key,
+            tuple(agents),
+            self.reader.corners_in_height,
+            self.settings.right_handed,
+            tuple(remarks),
+            self.reader.protocol.any_corner,
+        )
         return FrameAndSkipped(frame, tuple(skipped))
 
     def later(self, frame: Frame, later_ms: float) -> Frame:

@@ -76,6 +76,7 @@ class Frame:
     corners_in_height: int = 8  # the format's rule for the range, as in `within`
     right_handed: bool = False
     remarks: tuple[Remark, ...] = ()
+    any_corner: bool = False  # the protocol scores every box that has a corner in range
 
     @property
     def labelled(self) -> bool:
@@ -102,6 +103,8 @@ class Frame:
 
     def in_range(self, boxes: NDArray, range_m: Sequence[float]) -> NDArray:
         """Which true or detected boxes are scored, by the data set's rule."""
+        if self.any_corner:
+            return corners_inside(boxes, range_m).all(axis=2).any(axis=1)
         return within(boxes, range_m, self.corners_in_height)
 
     def ground_truth(self, range_m: Sequence[float]) -> tuple[NDArray, int]:

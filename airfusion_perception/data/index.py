@@ -69,9 +69,12 @@ class Scenario:
     ego_timestamps: dict[str, Sequence[str]]  # the frames that each agent has as the ego
     strays: tuple[Path, ...] = ()
     guessed_tick_ms: float | None = None  # set if the timestamps do not tell their unit
+    roadside_first: bool = False  # the order in which helpers are chosen
 
     @property
     def agents(self) -> tuple[str, ...]:
+        if self.roadside_first:
+            return self.roadside + self.vehicles
         return self.vehicles + self.roadside
 
     @property

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 from numpy.typing import NDArray
 from pydantic import Field
 
-from airfusion_perception.common.errors import DamagedFileError
+from airfusion_perception.common.errors import DamagedFileError, InputError, nearest
 from airfusion_perception.common.settings import Settings
 from airfusion_perception.data.annotation import Annotation
 from airfusion_perception.data.index import Recording, Scenario
@@ -34,6 +35,12 @@ class ReaderSettings(Settings):
         description="The split to read if `root` is above the splits, by default `test`. For "
         "DAIR-V2X it is a name such as `val`, a JSON file of frame ids, or "
         "`file:name`, and by default all pairs are read.",
+    )
+    protocol: str | None = Field(
+        default=None,
+        description="The benchmark's evaluation protocol: `official` for DAIR-V2X, and `vc`, "
+        "`ic`, `v2v` or `i2i` for V2X-Real. It selects the agents and the rule for "
+        "ground truth, and changes the defaults of other `dataset` settings.",
     )
     classes: tuple[str, ...] | None = Field(
         default=None,
@@ -116,6 +123,14 @@ class ReaderSettings(Settings):
     )
 
 
+@dataclass(frozen=True)
+class Protocol:
+    """One way in which a benchmark is evaluated, which `dataset.protocol` selects."""
+
+    defaults: Mapping[str, Any] = field(default_factory=dict)  # in place of the format's
+    any_corner: bool = False  # a box is scored if at least one of its corners is in range
+
+
 class Reader(ABC):
     """A format: where its files are, and what their poses and labels mean.
 
@@ -124,6 +139,7 @@ class Reader(ABC):
     """
 
     defaults: ClassVar[Mapping[str, Any]] = {}  # the `dataset.*` settings that differ from OPV2V's
+    protocols: ClassVar[Mapping[str, Protocol]] = {"official": Protocol()}  # the default is first
     # A box is scored if all its corners are in range in x and y, and this many in z as well.
     corners_in_height: ClassVar[int] = 8
     lists_what_it_sees: ClassVar[bool] = True  # or an agent's labels include what others see
@@ -134,9 +150,22 @@ class Reader(ABC):
 
     def __init__(self, root: Path, settings: ReaderSettings) -> None:
         self.root, self.settings = root, settings
+        self.protocol = self.find_protocol(settings.protocol)
         self.skipped: list[DamagedFileError] = []  # index entries that `find_scenarios` left out
         self.warnings: list[str] = []  # about anything that it had to assume
         self.scenarios = self.find_scenarios()
+
+    @classmethod
+    def find_protocol(cls, name: str | None) -> Protocol:
+        """The format's protocol of this name, or its default. Raises `InputError` if unknown."""
+        if name is None:
+            return next(iter(cls.protocols.values()))
+        if name not in cls.protocols:
+            raise InputError(
+                f"dataset.protocol={name} is not a protocol of this data set's format. "
+                f"{nearest(name, cls.protocols)}"
+            )
+        return cls.protocols[name]
 
     @abstractmethod
     def find_scenarios(self) -> dict[str, Scenario]:

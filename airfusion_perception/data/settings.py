@@ -11,6 +11,8 @@ from airfusion_perception.data.reader import SENSOR_HEIGHT_M, ReaderSettings
 from airfusion_perception.geometry.grid import Range
 
 __all__ = ["SENSOR_HEIGHT_M", "DatasetSettings", "HelperErrors"]
+# These decide which frames and boxes are scored.
+_PROTOCOL_SETTINGS = ("ego", "max_agents", "radio_range_m", "truth_range_m", "classes", "level")
 
 
 class HelperErrors(Settings):
@@ -55,7 +57,7 @@ class HelperErrors(Settings):
 
 
 class DatasetSettings(ReaderSettings, HelperErrors):
-    """Which frames to read, and how. The defaults are OPV2V's; another format brings its own."""
+    """Which frames to read, and how. The format and the protocol may change the defaults."""
 
     ego: str = Field(
         default="first",
@@ -93,4 +95,31 @@ class DatasetSettings(ReaderSettings, HelperErrors):
     def _defaults_of_the_format(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
-        return dict(find_reader(str(values.get("format", "opv2v"))).defaults) | values
+        reader = find_reader(str(values.get("format", "opv2v")))
+        protocol = values.get("protocol")
+        defaults = reader.find_protocol(None if protocol is None else str(protocol)).defaults
+        return {**reader.defaults, **defaults, **values}
+
+    def protocol_defaults(self) -> "DatasetSettings":
+        """The settings that this format and protocol have if nothing else is set."""
+        return DatasetSettings(format=self.format, protocol=self.protocol)
+
+    @property
+    def protocol_name(self) -> str:
+        """The evaluation protocol in use, such as `opv2v/official` or `v2xreal/v2v`.
+
+        Settings that depart from it follow, as in `opv2v/official with ego=each`.
+        """
+        name = f"{self.format}/{self.protocol or next(iter(find_reader(self.format).protocols))}"
+        defaults, changes = self.protocol_defaults(), []
+        for setting in _PROTOCOL_SETTINGS:
+            if (value := getattr(self, setting)) != getattr(defaults, setting):
+                changes.append(f"{setting}={_as_typed(value)}")
+        return f"{name} with {' '.join(changes)}" if changes else name
+
+
+def _as_typed(value: object) -> str:
+    """A setting's value as it is written on the command line."""
+    if isinstance(value, tuple):
+        return f"[{','.join(map(_as_typed, value))}]"
+    return f"{value:g}" if isinstance(value, float) else "null" if value is None else str(value)

@@ -3,7 +3,7 @@ import shutil
 import numpy as np
 import pytest
 
-from tests.data.writing import load_pcd, save_pcd
+from tests.data.writing import as_dair, load_pcd, save_pcd
 
 
 @pytest.fixture(scope="session")
@@ -21,3 +21,14 @@ def small(split, tmp_path_factory):
 def street(small, tmp_path):
     """A copy of `small`, to change."""
     return shutil.copytree(small, tmp_path / "test/street")
+
+
+@pytest.fixture
+def dair(scene, tmp_path):
+    return as_dair(scene, tmp_path / "dair/cooperative-vehicle-infrastructure")
+
+
+@pytest.fixture(scope="session")
+def real_dair(real_files):
+    found = next(real_files.rglob("cooperative/data_info.json"), None)
+    return found.parents[1] if found else pytest.skip("no DAIR-V2X example set")

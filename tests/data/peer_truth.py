@@ -15,14 +15,14 @@ for unused in (*_UNUSED, "opencood.utils.box_overlaps", "opencood.visualization"
     sys.modules[unused] = MagicMock()
 
 
-def main(split):
+def main(split, mode):
     import opencood
     from opencood.data_utils import datasets
     from opencood.hypes_yaml.yaml_utils import load_yaml
     from opencood.utils import box_utils, pcd_utils
 
     params = load_yaml(str(Path(opencood.__file__).parent / "hypes_yaml/point_pillar_fcooper.yaml"))
-    params |= {"validate_dir": split, "dataset_mode": "vc"}
+    params |= {"validate_dir": split, "dataset_mode": mode}
     params["preprocess"]["core_method"] = "BasePreprocessor"
     params["postprocess"]["max_num"] = 1000
     params["train_params"]["max_cav"] = 5

@@ -48,17 +48,6 @@ def points(frame):
     return np.concatenate([transform_points(a.to_ego, a.cloud[:, :3]) for a in frame.agents])
 
 
-@pytest.fixture
-def dair(scene, tmp_path):
-    return writing.as_dair(scene, tmp_path / "dair/cooperative-vehicle-infrastructure")
-
-
-@pytest.fixture(scope="session")
-def real_dair(real_files):
-    found = next(real_files.rglob("cooperative/data_info.json"), None)
-    return found.parents[1] if found else pytest.skip("no DAIR-V2X example set")
-
-
 def test_one_scene_in_three_conventions_has_the_same_boxes_and_ap(scene, tmp_path, evaluate):
     alike = [f"dataset.{name}={value}" for name, value in ALIKE.items()] + ["scheme=perfect"]
     original, metrics = frames(scene, **ALIKE), evaluate(scene, *alike)
@@ -74,17 +63,27 @@ def test_one_scene_in_three_conventions_has_the_same_boxes_and_ap(scene, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("name", "checkout", "tolerance"),
+    ("name", "protocol", "checkout", "tolerance"),
     # V2X-Real keeps a tilted box's edges whole, where the others keep their projections.
-    [("v2v4real", "V2V4Real", 1e-4), ("v2xreal", "V2X-Real", 0.01)],
+    [
+        ("v2v4real", "official", "V2V4Real", 1e-4),
+        *(("v2xreal", mode, "V2X-Real", 0.01) for mode in ("vc", "ic", "v2v", "i2i")),
+    ],
 )
-def test_the_ground_truth_is_that_of_the_sets_own_loader(scene, name, checkout, tolerance):
+def test_the_ground_truth_is_that_of_the_sets_own_loader(
+    scene, name, protocol, checkout, tolerance
+):
     peer = Path(os.environ.get("AIRFUSION_PEERS", "absent"), checkout)
     if not peer.is_dir():
         pytest.skip(f"AIRFUSION_PEERS is not a folder with a checkout of {checkout}")
     WRITERS[name](scene)
+    if name == "v2xreal":
+        shutil.copytree(scene / "3", scene / "-1")
+        shutil.copytree(scene / "1", scene / "-2")
+        shutil.copytree(scene, scene.with_name("2023-04-07-15-02-15_1_0"))
     rng = np.random.default_rng(0)
-    for path in scene.glob("*/*.yaml"):  # labels that straddle each border, and disagree
+    # Labels that straddle each border, and disagree
+    for path in sorted(scene.parent.glob("*/*/*.yaml")):
         label = yaml.load(path.read_text(), yaml.CLoader)
         to_world = np.eye(4) if name == "v2v4real" else writing.matrix(label["lidar_pose"])
         for key in range(60, 99):
@@ -94,16 +93,17 @@ def test_the_ground_truth_is_that_of_the_sets_own_loader(scene, name, checkout, 
             label["vehicles"][key] = vehicle
         path.write_text(yaml.dump(label | {"ego_speed": 0}))
     done = subprocess.run(
-        [sys.executable, Path(__file__).with_name("peer_truth.py"), scene.parent],
+        [sys.executable, Path(__file__).with_name("peer_truth.py"), scene.parent, protocol],
         env=os.environ | {"PYTHONPATH": str(peer)},
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0, done.stderr[-3000:]
     limits = DatasetSettings(format=name).truth_range_m
-    for frame, theirs in zip(frames(scene, format=name), json.loads(done.stdout), strict=True):
+    ours = frames(scene.parent, format=name, protocol=protocol)
+    for frame, theirs in zip(ours, json.loads(done.stdout), strict=True):
         assert len(frame.agents) > 1
-        assert same_boxes(frame.ground_truth(limits)[0], theirs, tolerance)
+        assert same_boxes(frame.as_stored(frame.ground_truth(limits)[0]), theirs, tolerance)
 
 
 def test_v2v4reals_ids_and_range(tmp_path):

@@ -123,7 +123,7 @@ def _out_of_range(frames: list[Frame], settings: DatasetSettings) -> str | None:
     """A sentence if most labels are not scored. Those beyond the format's own range are normal."""
     if not (labelled := [frame for frame in frames if frame.labelled]):
         return None
-    limits, usual = settings.truth_range_m, DatasetSettings(format=settings.format).truth_range_m
+    limits, usual = settings.truth_range_m, settings.protocol_defaults().truth_range_m
     boxes = np.concatenate([frame.vehicles()[1] for frame in labelled])
     scored, near = labelled[0].in_range(boxes, limits), within(boxes, usual, corners_in_height=0)
     if len(boxes) < MIN_BOXES or (2 * scored.sum() >= near.sum() and scored.mean() >= 0.1):
@@ -184,7 +184,7 @@ def _small_grid(settings: DatasetSettings, grid: Grid | None) -> Iterator[str]:
 
 
 def _unread(dataset: Dataset) -> Iterator[str]:
-    usual = DatasetSettings(format=dataset.settings.format)
+    usual = dataset.settings.protocol_defaults()
     for name in dataset.reader.unread:
         if (value := getattr(dataset.settings, name)) != getattr(usual, name):
             yield f"dataset.{name}={value} has no effect, since the format fixes that convention."

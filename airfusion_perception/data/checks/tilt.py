@@ -67,8 +67,8 @@ def _best_mode(dataset: Dataset, tilted: Sequence[tuple[Frame, NDArray]]) -> str
 def _lost_by_height(frame: Frame, limits: Sequence[float]) -> tuple[int, int]:
     """How many of the boxes that are in range in x and y are not scored, and their total."""
     boxes = frame.vehicles()[1]
-    total = int(within(boxes, limits, corners_in_height=0).sum())
-    return total - int(frame.in_range(boxes, limits).sum()), total
+    boxes = boxes[within(boxes, limits, corners_in_height=0)]
+    return int((~frame.in_range(boxes, limits)).sum()), len(boxes)
 
 
 def _loses_many_boxes(frame: Frame, limits: Sequence[float]) -> bool:

@@ -26,8 +26,18 @@ from airfusion_perception.data.formats.dair_v2x.layout import (
 from airfusion_perception.data.index import Recording, Scenario, plain_number
 from airfusion_perception.data.labels.classes import is_vehicle, plain_class
 from airfusion_perception.data.parsing.safe_json import read_json
-from airfusion_perception.data.reader import Reader
+from airfusion_perception.data.reader import Protocol, Reader
 from airfusion_perception.geometry.boxes import box_from_corners
+
+# As DAIR-V2X's own evaluation code is run for its published results. It always uses the helper.
+_OFFICIAL = Protocol(
+    {
+        "truth_range_m": (0, -39.68, -3, 100, 39.68, 1),
+        "classes": ("car", "van", "truck", "bus"),
+        "radio_range_m": 1000,
+    },
+    any_corner=True,
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,7 @@ class DairV2x(Reader):
         "radio_range_m": 100,
         "right_handed": True,
     }
+    protocols: ClassVar[Mapping[str, Protocol]] = {"all_corners": Protocol(), "official": _OFFICIAL}
     lists_what_it_sees = False
     ids_last = False
     merges_labels = False
@@ -161,6 +172,8 @@ class DairV2x(Reader):
                     path, f"'world_8_points' of object {number} is not 8 x 3 finite numbers"
                 )
             box_pose, size = box_from_corners(corners)
+            if self.protocol == _OFFICIAL and size.min() < 1e-6:
+                continue
             ids.append(str(number))
             poses.append(box_pose)
             sizes.append(size)

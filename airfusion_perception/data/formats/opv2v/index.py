@@ -6,7 +6,6 @@ from pathlib import Path
 
 from airfusion_perception.data.formats.opv2v.folders import (
     FRAME_FILE,
-    agent_names,
     folders_in,
     is_label,
     is_picture,
@@ -27,14 +26,18 @@ Files = dict[str, list[str]]  # an agent's file names, by timestamp
 
 
 def index_scenario(
-    folder: Path, cloud_suffix: str, ticks_per_frame: int, tick_ms: float | None
+    folder: Path,
+    vehicles: tuple[str, ...],
+    roadside: tuple[str, ...],
+    cloud_suffix: str,
+    ticks_per_frame: int,
+    tick_ms: float | None,
 ) -> Scenario:
-    """List the recordings in `folder`. Only names are read.
+    """List the recordings of these agents in `folder`. Only file names are read.
 
     `cloud_suffix` wins where a cloud is there twice. Timestamps that count go up by
     `ticks_per_frame` every 100 ms, unless `tick_ms` says otherwise.
     """
-    vehicles, roadside = agent_names(folder)
     files, strays = _list_files(folder, vehicles + roadside)
     timestamps = sorted({stamp for own in files.values() for stamp in own}, key=Decimal)
     clock_ms, guess_ms = clock_tick_ms(timestamps), None

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from airfusion_perception.common.errors import DamagedFileError, InputError
 from airfusion_perception.data.annotation import Annotation, Remark, finite_numbers, is_rigid
-from airfusion_perception.data.formats.opv2v.folders import scenario_folders
+from airfusion_perception.data.formats.opv2v.folders import agent_names, scenario_folders
 from airfusion_perception.data.formats.opv2v.index import index_scenario
 from airfusion_perception.data.index import Recording, Scenario
 from airfusion_perception.data.labels.classes import is_vehicle, plain_class
@@ -35,12 +35,16 @@ class Opv2v(Reader):
 
     def find_scenarios(self) -> dict[str, Scenario]:
         self._with_labels: dict[tuple[str, str], bool] = {}
+        conventions = self.cloud_suffix, self.ticks_per_frame, self.settings.tick_ms
         return {
-            folder.name: index_scenario(
-                folder, self.cloud_suffix, self.ticks_per_frame, self.settings.tick_ms
-            )
+            folder.name: index_scenario(folder, *agents, *conventions)
             for folder in scenario_folders(self.root, self.settings.split)
+            if any(agents := self.find_agents(folder))
         }
+
+    def find_agents(self, scenario: Path) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The vehicles and the roadside units that take part. With none, the scenario is unused."""
+        return agent_names(scenario)
 
     def validation_split(self) -> tuple[Path, str | None] | None:
         split = next(iter(self.scenarios.values())).folder.parent
