@@ -1,7 +1,6 @@
 """`evaluate`."""
 
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 from airfusion_perception.api.arguments import make_call
@@ -10,6 +9,7 @@ from airfusion_perception.api.model import Model
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.files import read_json
 from airfusion_perception.evaluation.results import EVAL_FILES, FORMAT, write_eval_files
+from airfusion_perception.plots.report import REPORT_FILES, draw_results
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.job import Job, start_job
 from airfusion_perception.runs.resources import NOTHING_OPENED, Opened
@@ -64,21 +64,16 @@ def run_evaluation(
     call: Invocation, settings: Eval, opened: Opened = NOTHING_OPENED
 ) -> tuple[Job, dict[str, Any]]:
     """The finished job and its metrics, on every rank."""
-    with start_job(call, settings, [settings.point()], EVAL_FILES, opened) as job:
+    products = (*EVAL_FILES, *REPORT_FILES)
+    with start_job(call, settings, [settings.point()], products, opened) as job:
         done = job.run(settings)
 
         def conclude() -> dict[str, Any]:
             totals = done.totals()
             write_eval_files(done, totals, job.warnings)
             job.conclude(totals)
-            if settings.pictures:
-                _draw(job.folder)
+            if settings.output_dir or not call.from_python:
+                draw_results(job.folder, {}, with_figures=settings.pictures > 0)
             return read_json(job.folder / "metrics.json", FORMAT)
 
         return job, job.ranks.from_leader(conclude)
-
-
-def _draw(folder: Path) -> None:
-    from airfusion_perception.plots.figures import draw_figures  # matplotlib is slow to import
-
-    draw_figures(folder)

@@ -15,9 +15,10 @@ def run(call: Invocation) -> None:
     print(f"\n{settings.checkpoint}, {settings.scheme}, {channel}, {settings.power_dbm:g} dBm")
     tables.print_aps(settings.dataset.root, metrics)
     link = ["snr_db", "snr_measured_db", "aircomp_mse", "voxels_sent", "superposed_share"]
-    link += ["airtime_ms", "control_ms", "total_ms", "energy_mj"]
     link += ["helpers_left_out"] if metrics["helpers_left_out"] else []
     tables.print_rows([metrics], [*link, "unproven_share"])
+    cost = ["payload_bytes", "channel_uses", "airtime_ms", "control_ms", "total_ms", "energy_mj"]
+    tables.print_rows([metrics], cost)
     tables.print_idealised([settings.point()])
     print()
     tables.print_skipped(metrics["skipped"], metrics["frames_skipped"])

@@ -27,6 +27,13 @@ COMMANDS = {
             "channel=v2v 'sweep.seed=[0,1,2]'",
         ),
     ),
+    "compare": (
+        "Compare finished runs on the same frames, with paired intervals.",
+        (
+            "'runs=[outputs/ours,outputs/late]'",
+            "'runs=[outputs/ours,outputs/late]' labels.ours=AirFusion",
+        ),
+    ),
     "train": (
         "Train a model, or only its head, through the channel.",
         ("experiment=train_robust_head", f"{_OPV2V}/train checkpoint=compact"),
@@ -55,8 +62,8 @@ COMMANDS = {
         ("index=4", "export=true output_dir=outputs/frame"),
     ),
     "report": (
-        "Redraw a run's pictures and report.html from its files, without the model.",
-        ("run=outputs/my_sweep", "'run=outputs/a folder with spaces'"),
+        "Redraw a run's figures, table.tex and report.html, without the model.",
+        ("run=outputs/my_sweep", "run=outputs/my_sweep 'labels.refined=Our scheme'"),
     ),
 }
 

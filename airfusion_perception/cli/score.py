@@ -7,6 +7,7 @@ from airfusion_perception.cli.tables import print_aps, print_folder, print_skipp
 from airfusion_perception.common.files import write_json
 from airfusion_perception.common.ranks import Ranks
 from airfusion_perception.evaluation.detections_file import read_detections
+from airfusion_perception.evaluation.matches_file import MATCHES_FILE, write_matches
 from airfusion_perception.evaluation.results import FORMAT
 from airfusion_perception.evaluation.scoring import score_detections
 from airfusion_perception.runs.config import Invocation
@@ -21,8 +22,9 @@ def run(call: Invocation) -> None:
     settings = call.settings(Score)
     dataset = open_dataset(settings.dataset)
     lines = read_detections(Path(settings.detections).expanduser(), dataset.keys)
-    with run_folder(call, settings, ("metrics.json",), Ranks()) as folder:
-        metrics = score_detections(dataset, dataset.keys[: settings.frames], lines)
+    with run_folder(call, settings, ("metrics.json", MATCHES_FILE), Ranks()) as folder:
+        metrics, frames = score_detections(dataset, dataset.keys[: settings.frames], lines)
+        write_matches(folder, frames)
         metrics["warnings"] += [
             f"dataset.{name}={value:g} has no effect on detections that are already made."
             for name, value in settings.dataset.helper_errors()

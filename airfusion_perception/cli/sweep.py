@@ -4,13 +4,13 @@ import shlex
 from dataclasses import replace
 from itertools import product
 
-from airfusion_perception.cli.tables import print_folder, print_idealised, print_rows, print_skipped
+from airfusion_perception.cli import tables as terminal
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.dataset import HelperErrors
 from airfusion_perception.evaluation.evaluator import OperatingPoint
-from airfusion_perception.evaluation.results import sweep_rows, write_tables
-from airfusion_perception.plots.figures import draw_figures
-from airfusion_perception.plots.report import write_report
+from airfusion_perception.evaluation.results import table_files, write_tables
+from airfusion_perception.evaluation.sweep_tables import TABLES, reference_points, sweep_tables
+from airfusion_perception.plots.report import REPORT_FILES, draw_results
 from airfusion_perception.runs.config import Invocation, split_override
 from airfusion_perception.runs.job import start_job
 from airfusion_perception.runs.schema import Sweep
@@ -26,6 +26,8 @@ _COLUMNS = (
     "snr_db",
     "snr_measured_db",
     "superposed_share",
+    "payload_bytes",
+    "channel_uses",
     "airtime_ms",
     "control_ms",
     "total_ms",
@@ -49,21 +51,22 @@ def run(call: Invocation) -> None:
             p for variant in settings.sweep.variants or [""] for p in _points(call, variant)
         )
     )
-    with start_job(call, settings, points, ("results.csv", "results.json", "report.html")) as job:
-        done = job.run(
-            settings, max(range(len(points)), key=lambda i: _typical(points[i], settings))
-        )
+    shown = max(range(len(points)), key=lambda i: _typical(points[i], settings))
+    with start_job(call, settings, points, (*table_files(TABLES), *REPORT_FILES)) as job:
+        done = replace(job, points=[*points, *reference_points(points)]).run(settings, shown)
         if not job.ranks.leads:
             return
         totals = done.totals()
-        rows = sweep_rows(points, totals, job.model.scores_voxels)
-        write_tables(job.folder, {"results": rows}, totals, job.warnings)
+        tables = sweep_tables(points, totals, job.model.scores_voxels)
+        write_tables(job.folder, tables, totals, job.warnings)
         job.conclude(totals)
-        print_rows(rows, _COLUMNS)
-        print_idealised(points)
-        print_skipped(totals.skipped, totals.frames_skipped)
-        write_report(job.folder, draw_figures(job.folder))
-    print_folder(job.folder)
+        print(f"Protocol: {totals.protocol}")
+        terminal.print_rows(tables["results"], _COLUMNS)
+        terminal.print_idealised(points)
+        terminal.print_verdicts(tables, {})
+        terminal.print_skipped(totals.skipped, totals.frames_skipped)
+        draw_results(job.folder, {})
+    terminal.print_folder(job.folder)
 
 
 def _points(call: Invocation, variant: str) -> list[OperatingPoint]:

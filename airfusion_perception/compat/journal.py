@@ -1,4 +1,4 @@
-"""Journal lines of earlier formats, in today's."""
+"""Converts journal lines of earlier formats to the current one."""
 
 from typing import Any
 
@@ -16,4 +16,8 @@ def current_entry(entry: dict[str, Any]) -> dict[str, Any]:
             record["superposed"] = None
         if detections:
             detections["protocol"] = None
+    if entry.get("format") in (1, 2, 3):
+        for record in records:
+            for name in ("hits_3d", "payload_bytes", "channel_uses", "helpers_heard"):
+                record.setdefault(name, None)
     return entry

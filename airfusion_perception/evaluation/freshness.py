@@ -65,7 +65,7 @@ def is_fresh(
     truth = frame.ground_truth(dataset.settings.truth_range_m)
     now = match_record(Detections(boxes, np.array(stored["scores"])), *truth, frame.labelled)
     same_agents = stored["agents"] == [agent.id for agent in frame.first(point.max_agents).agents]
-    return same_agents and all(record[name] == value for name, value in now.items())
+    return same_agents and all(record[name] in (value, None) for name, value in now.items())
 
 
 def _arrays(frame: Frame) -> Iterator[NDArray]:

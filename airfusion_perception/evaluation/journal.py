@@ -10,12 +10,12 @@ from airfusion_perception.common.files import check_format
 from airfusion_perception.compat.journal import current_entry
 from airfusion_perception.data.index import FrameKey
 
-FORMAT = 3
+FORMAT = 4
 Entry = dict[str, Any]
 
 
 class Journal:
-    """Each process appends to a file of its own, a line a frame.
+    """A log of finished frames. Each rank appends to a file of its own, with one line per frame.
 
     A line starts with its checksum, so a line that a kill or a full disk cut short is ignored.
     """

@@ -18,6 +18,10 @@ _AVERAGED = (
     "control_bits",
     "energy_mj",
     "helpers_left_out",
+    "helpers_in_range",
+    "helpers_heard",
+    "payload_bytes",
+    "channel_uses",
 )
 _SUMMED = (*_AVERAGED, "searched", "unproven")
 _STEPS_PER_DB = 100  # blocks are counted in bins this fine, so memory does not grow with them
@@ -26,6 +30,8 @@ _STEPS_PER_DB = 100  # blocks are counted in bins this fine, so memory does not 
 def make_record(result: FrameResult) -> dict[str, Any]:
     """All that the metrics need of one frame at one point, as JSON values."""
     found, report = result.perception.detections, result.perception.report
+    helpers, analogue = set(range(1, len(result.frame.agents))), report.superposed is not None
+    communicated = len(report.cells_sent) or report.ledger.total_ms
     return {
         **match_record(found, result.truth, result.truth_dropped, result.frame.labelled),
         "voxels_sent": len(report.cells_sent),
@@ -35,6 +41,10 @@ def make_record(result: FrameResult) -> dict[str, Any]:
         "control_bits": report.ledger.control_bits,
         "energy_mj": report.ledger.energy_mj,
         "helpers_left_out": len(report.left_out),
+        "helpers_in_range": len(helpers),
+        "helpers_heard": len(helpers - set(report.left_out)) if communicated else 0,
+        "payload_bytes": None if analogue else report.ledger.payload_bytes,
+        "channel_uses": report.ledger.channel_uses,
         "superposed": list(report.superposed or ()),  # empty for a digital scheme
         "searched": len(report.proven),
         "unproven": int((report.proven == 0).sum()),
@@ -46,7 +56,7 @@ def make_record(result: FrameResult) -> dict[str, Any]:
 
 
 class Tally:
-    """Takes the records of one point in the data set's order."""
+    """Collects the records of one operating point, in the data set's order."""
 
     def __init__(self) -> None:
         self.frames = 0
@@ -54,7 +64,7 @@ class Tally:
         self.matches = Matches()
         self._sums = dict.fromkeys(_SUMMED, 0)
         self._longest = {"airtime_ms": 0.0, "total_ms": 0.0}
-        self._unknown: set[str] = set()  # what a record of an earlier format does not have
+        self._unknown: set[str] = set()  # not applicable, or missing from an earlier format
         self._superposed: NDArray | None = None  # voxels: added up in the air, and received
         self._blocks: dict[str, Counter[int]] = {
             name: Counter() for name in ("snr", "measured_snr", "error")
@@ -80,6 +90,7 @@ class Tally:
             np.array(sorted(bins.items())).reshape(-1, 2).T for bins in self._blocks.values()
         )
         median_error_db = _median(*error_db)
+        means = {name: None if name in self._unknown else sums[name] / frames for name in _AVERAGED}
         return {
             **self.matches.metrics(),
             "snr_db": _median(*snr_db),
@@ -88,7 +99,8 @@ class Tally:
             "aircomp_mse": None if median_error_db is None else 10 ** (median_error_db / 10),
             "aircomp_mse_mean": _mean(10 ** (error_db[0] / _STEPS_PER_DB / 10), error_db[1]),
             "aircomp_mse_mean_db": _mean(error_db[0] / _STEPS_PER_DB, error_db[1]),
-            **{name: None if name in self._unknown else sums[name] / frames for name in _AVERAGED},
+            **means,
+            "log2_payload_bytes": log2_bytes(means["payload_bytes"]),
             "superposed_share": self._superposed_share(),
             "airtime_max_ms": self._longest["airtime_ms"],
             "total_max_ms": self._longest["total_ms"],
@@ -99,6 +111,11 @@ class Tally:
         if self._superposed is None or "superposed" in self._unknown:
             return None
         return float(self._superposed[0] / max(self._superposed[1], 1))
+
+
+def log2_bytes(payload_bytes: float | None) -> float | None:
+    """The communication volume on Where2comm's scale. None if no bytes were sent."""
+    return float(np.log2(payload_bytes)) if payload_bytes else None
 
 
 def _binned(ratios: NDArray) -> NDArray:

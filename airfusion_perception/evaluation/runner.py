@@ -1,4 +1,4 @@
-"""A pass over a data set: frames stream through all points, shard over ranks, and resume."""
+"""A pass over a data set: each frame goes through all operating points, and into the journal."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -17,8 +17,9 @@ from airfusion_perception.evaluation.evaluator import (
     OperatingPoint,
 )
 from airfusion_perception.evaluation.freshness import input_checksum, is_fresh
-from airfusion_perception.evaluation.journal import Entry, Journal
+from airfusion_perception.evaluation.journal import FORMAT, Entry, Journal
 from airfusion_perception.evaluation.matches import skipped_files
+from airfusion_perception.evaluation.matches_file import truth_checksum
 from airfusion_perception.evaluation.metrics import Tally, make_record
 from airfusion_perception.evaluation.snapshot import save_snapshot, take_snapshot
 
@@ -27,10 +28,13 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Totals:
+    """What a finished pass has measured."""
+
     tallies: list[Tally]  # one for each point
     skipped: list[dict[str, str]]
     frames_skipped: int
-    warnings: list[str]  # about what was met in the frames
+    warnings: list[str]  # about the data of the frames
+    protocol: str  # the name of the rule for the ground truth
 
 
 @dataclass(frozen=True)
@@ -74,8 +78,12 @@ class Run:
         fresh: dict[FrameKey, bool] = {}
         for loaded in progress(frames, "Verifying", len(share), "frame", shown=ranks.leads):
             entry = journal.read(*places[loaded.key])
-            if not entry["skipped"] and len(entry["records"]) == len(self.points):
-                fresh[loaded.key] = is_fresh(dataset, loaded, self.points, entry, self.shown)
+            missing = self.points[len(entry["records"]) :]
+            if entry["skipped"] or any(p.radio.protocol.sends != "nothing" for p in missing):
+                continue
+            fresh[loaded.key] = is_fresh(dataset, loaded, self.points, entry, self.shown)
+            if fresh[loaded.key] and "truth" not in entry:
+                journal.append(loaded.key, self._completed(entry, loaded))
         fresh = {key: same for part in ranks.gather(fresh) for key, same in part.items()}
         done = {key for key, same in fresh.items() if same}
         if changed := len(fresh) - len(done):
@@ -87,6 +95,24 @@ class Run:
             if self._needs_occupancy():  # that mask makes each frame depend on all the others
                 return set()
         return done
+
+    def _completed(self, entry: Entry, loaded: LoadedFrame) -> Entry:
+        """An earlier release's entry with what it lacks, such as the ego-only reference points."""
+        records = entry["records"]
+        if missing := self.points[len(records) :]:
+            records = [*records, *map(make_record, self.evaluator.run(loaded, missing))]
+        for point, record in zip(self.points, records, strict=True):
+            agents = loaded.views[point.view][0].first(point.max_agents).agents
+            record["helpers_in_range"] = len(agents) - 1
+        return self._with_checksums(entry | {"format": FORMAT, "records": records}, loaded)
+
+    def _with_checksums(self, entry: Entry, loaded: LoadedFrame) -> Entry:
+        dataset, shown = self.evaluator.dataset, self.points[self.shown]
+        frame = loaded.views[shown.view][0].first(shown.agents_read)
+        return entry | {
+            "inputs": input_checksum(dataset, loaded, self.points, entry),
+            "truth": truth_checksum(frame.ground_truth(dataset.settings.truth_range_m)[0]),
+        }
 
     def _needs_occupancy(self) -> bool:
         return any(point.radio.protocol.needs_occupancy for point in self.points)
@@ -106,7 +132,8 @@ class Run:
             for tally, record in zip(tallies, entry["records"], strict=False):
                 tally.add(record, entry["key"][0])
         warnings = remark_sentences(remarks) + tallies[self.shown].matches.warnings()
-        return Totals(tallies, skipped_files(skipped), len(self.keys) - tallies[0].frames, warnings)
+        missing, rule = len(self.keys) - tallies[0].frames, self.evaluator.dataset.settings
+        return Totals(tallies, skipped_files(skipped), missing, warnings, rule.protocol_name)
 
     def _entry(self, loaded: LoadedFrame, picture: int | None) -> Entry:
         entry: Entry = {
@@ -127,8 +154,7 @@ class Run:
                 path = self.folder / "frames" / f"frame_{picture}.npz"
                 model, scheme = self.evaluator.model, shown.radio.scheme
                 save_snapshot(path, take_snapshot(kept, result, model, scheme))
-        entry["inputs"] = input_checksum(self.evaluator.dataset, loaded, self.points, entry)
-        return entry
+        return self._with_checksums(entry, loaded)
 
 
 def _share(keys: Sequence[FrameKey], ranks: Ranks) -> Sequence[FrameKey]:

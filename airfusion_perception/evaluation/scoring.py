@@ -20,6 +20,7 @@ from airfusion_perception.evaluation.matches import (
     require_frames,
     skipped_files,
 )
+from airfusion_perception.evaluation.matches_file import FrameMatches, truth_checksum
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.geometry.overlap import iou_matrix
 
@@ -28,12 +29,13 @@ _NOTHING = Line(np.empty((0, 7)), np.empty(0))
 
 def score_detections(
     dataset: Dataset, keys: Sequence[FrameKey], lines: Mapping[FrameKey, Line], workers: int = 1
-) -> dict[str, Any]:
-    """The APs of `lines` on the frames `keys`, with the skipped files and the warnings.
+) -> tuple[dict[str, Any], list[FrameMatches]]:
+    """The content of metrics.json for `lines` on the frames `keys`, and each frame's matches.
 
     A frame with no line has no detections, so that leaving out hard frames gains nothing.
     """
     matches, other_agents = Matches(), []
+    frames: list[FrameMatches] = []
     skipped: dict[str, str] = {}
     remarks: list[Remark] = []
     near = np.zeros(3, int)  # the detections: all, those on a true box, and the same if mirrored
@@ -48,7 +50,9 @@ def score_detections(
         boxes = frame.from_stored(line.boxes)
         found = Detections(boxes, line.scores).take(frame.in_range(boxes, limits))
         truth, dropped = frame.ground_truth(limits)
-        matches.add(match_record(found, truth, dropped, frame.labelled), key.scenario)
+        record = match_record(found, truth, dropped, frame.labelled)
+        matches.add(record, key.scenario)
+        frames.append(FrameMatches(key, truth_checksum(truth), record))
         remarks += (remark for agent in frame.agents for remark in agent.annotation.remarks)
         if line.agents and set(line.agents) != {agent.id for agent in frame.agents}:
             other_agents.append(key)
@@ -63,11 +67,14 @@ def score_detections(
     ]
     warnings += _about_frames(keys, lines, other_agents)
     warnings += _about_boxes(np.concatenate([line.boxes for line in lines.values()]), *near)
-    return matches.metrics() | {
+    metrics = matches.metrics() | matches.metrics_by_distance()
+    metrics |= {
+        "dataset_protocol": dataset.settings.protocol_name,
         "frames_skipped": len(keys) - matches.frames,
         "skipped": skipped_files(skipped),
         "warnings": warnings,
     }
+    return metrics, frames
 
 
 def _about_frames(

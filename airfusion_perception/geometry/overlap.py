@@ -1,4 +1,4 @@
-"""Bird's-eye IoU of rotated boxes, and non-maximum suppression."""
+"""The IoU of rotated boxes, in the bird's-eye view and in 3D, and non-maximum suppression."""
 
 import numpy as np
 import shapely
@@ -8,11 +8,23 @@ from airfusion_perception.geometry.boxes import footprints
 
 
 def iou_matrix(first: NDArray, second: NDArray) -> NDArray:
-    """IoU of every pair, [N, M]. A box of zero area overlaps nothing."""
+    """The bird's-eye IoU [N, M] of boxes [N, 7] and [M, 7]. One of zero area overlaps nothing."""
     iou = np.zeros((len(first), len(second)))
     rows, columns = np.nonzero(_may_touch(first, second))
     iou[rows, columns] = _pair_iou(first[rows], second[columns])
     return iou
+
+
+def iou_3d_matrix(first: NDArray, second: NDArray, birds_eye: NDArray) -> NDArray:
+    """The IoU [N, M] of the volumes of upright boxes, given their `iou_matrix` as `birds_eye`."""
+    a, b = first[:, None], second[None]
+    area_a, area_b = a[..., 3] * a[..., 4], b[..., 3] * b[..., 4]
+    shared_area = birds_eye * (area_a + area_b) / (1 + birds_eye)
+    top = np.minimum(a[..., 2] + a[..., 5] / 2, b[..., 2] + b[..., 5] / 2)
+    bottom = np.maximum(a[..., 2] - a[..., 5] / 2, b[..., 2] - b[..., 5] / 2)
+    shared = shared_area * (top - bottom).clip(0)
+    union = area_a * a[..., 5] + area_b * b[..., 5] - shared
+    return np.divide(shared, union, out=np.zeros(shared.shape), where=shared > 0)
 
 
 def suppress(boxes: NDArray, scores: NDArray, threshold: float) -> NDArray:

@@ -1,65 +1,63 @@
-"""One VoCa-PPA block: who sends what, on which subcarrier, at what cost."""
+"""One block of the voxel-carrier pairing: who sends what, on which subcarrier, at what cost."""
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from airfusion_perception.plots.birds_eye import Snapshot
-from airfusion_perception.plots.style import BLACK, BLUE, GREY, VERMILION, new_figure
+from airfusion_perception.plots.curves import add_legend
+from airfusion_perception.plots.names import DEFAULT_NAMES, Names
+from airfusion_perception.plots.style import (
+    BLACK,
+    COLUMN_WIDTH_IN,
+    GREY,
+    in_paper_style,
+    new_figure,
+    plain,
+    scheme_style,
+)
 from airfusion_perception.solver.power import agent_loads
 
 
-def draw_block(frame: Snapshot) -> Figure:
+@in_paper_style
+def draw_block(frame: Snapshot, names: Names = DEFAULT_NAMES) -> Figure:
+    """Draw the sparsity pattern, the channel gains, the pairing and each agent's load."""
     sends = frame["block_sparsity"].any(axis=1)
-    names, sparsity, cost = (
-        frame[key][sends] for key in ("agents", "block_sparsity", "block_cost_mw")
-    )
-    subcarrier, rows = frame["block_subcarrier"], np.arange(len(names))
-    figure = new_figure(11, 6)
-    (pattern, gains), (pairing, loads) = figure.subplots(2, 2)
+    sparsity, cost = frame["block_sparsity"][sends], frame["block_cost_mw"][sends]
+    agents, rows = [plain(str(name)) for name in frame["agents"][sends]], np.arange(len(cost))
+    subcarrier, in_order = frame["block_subcarrier"], np.arange(sparsity.shape[1])
+    scheme, per_agent = str(frame["scheme"]), 0.15 * max(len(agents), 3)
+    figure = new_figure(COLUMN_WIDTH_IN, 3.9 + 2 * per_agent)
+    pattern, gains, pairing, loads = figure.subplots(4, height_ratios=[per_agent] * 2 + [1, 1])
 
     pattern.imshow(sparsity, cmap="Greys", aspect="auto", interpolation="nearest", vmin=0, vmax=1.3)
-    pattern.set(title="Sparsity pattern (dark: the agent sends)", xlabel="Voxel", ylabel="Agent")
+    pattern.set(xlabel="Voxel (dark: the agent sends it)", ylabel="Agent")
 
-    image = gains.imshow(
-        -10 * np.log10(cost.clip(1e-30, 1e30)),
-        cmap="cividis",
-        aspect="auto",
-        interpolation="nearest",
-    )
+    snr_db = -10 * np.log10(cost.clip(1e-30, 1e30))
+    image = gains.imshow(snr_db, cmap="cividis", aspect="auto", interpolation="nearest")
     agent, voxel = np.nonzero(sparsity)
-    gains.plot(subcarrier[voxel], agent, "o", color="white", markeredgecolor=BLACK, markersize=5)
-    gains.set(title="Channel gains (dots: in use)", xlabel="Subcarrier", ylabel="Agent")
-    figure.colorbar(image, label="SNR at 0 dBm (dB)")
+    gains.plot(subcarrier[voxel], agent, "o", color="white", markeredgecolor=BLACK, markersize=3)
+    gains.set(xlabel="Subcarrier (dot: in use)", ylabel="Agent")
+    figure.colorbar(image, label="SNR (dB)\nat 0 dBm", aspect=8)
 
-    pairing.plot(np.arange(len(subcarrier)), subcarrier, "s", color=BLUE)
+    colour = scheme_style(scheme)["color"]
+    pairing.plot(in_order, subcarrier, "s", color=colour, markersize=2.5)
     for idle in np.setdiff1d(np.arange(cost.shape[1]), subcarrier):
-        pairing.axhline(idle, color=GREY, linestyle=":")
-    pairing.set(title="Pairing (dotted: idle)", xlabel="Voxel", ylabel="Subcarrier")
+        pairing.axhline(idle, color=GREY, linestyle=":", linewidth=0.5)
+    pairing.set(xlabel="Voxel", ylabel="Subcarrier\n(dotted: idle)")
 
-    for offset, chosen, style in (
-        (
-            -0.2,
-            np.arange(len(subcarrier)),
-            {"label": "voxels in order", "color": VERMILION, "hatch": "//"},
-        ),
-        (0.2, subcarrier, {"label": str(frame["scheme"]), "color": BLUE}),
+    bars = {}
+    for label, offset, chosen, fill in (
+        ("Voxels in order", -0.2, in_order, "#cccccc"),
+        (names.scheme(scheme), 0.2, subcarrier, colour),
     ):
-        loads.bar(
-            rows + offset,
-            np.nan_to_num(agent_loads(sparsity, cost, chosen), posinf=0),
-            0.4,
-            **style,
-        )
-    loads.set(
-        title="Load (the highest sets the SNR)",
-        xlabel="Agent",
-        ylabel="Power for an SNR of 0 dB (mW)",
-    )
-    loads.set_xticks(rows, names)
-    loads.legend()
+        load_mw = np.nan_to_num(agent_loads(sparsity, cost, chosen), posinf=0)
+        bars[label] = loads.bar(rows + offset, load_mw, 0.4, color=fill)[0]
+    loads.set(xlabel="Agent", ylabel="Power (mW) for\nan SNR of 0 dB")
+    loads.set_xticks(rows, agents, rotation=90 * (len(agents) > 6))
     for axes in (pattern, gains):
-        axes.set_yticks(rows, names)
+        axes.set_yticks(rows, agents)
     for axis in (pattern.xaxis, gains.xaxis, pairing.xaxis, pairing.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True))
+        axis.set_major_locator(MaxNLocator("auto", integer=True))
+    add_legend(figure, bars)
     return figure

@@ -1,147 +1,172 @@
-"""Line plots of result tables."""
+"""Line plots of result tables, and the precision-recall curves."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from textwrap import fill
-from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
-from airfusion_perception.plots.style import BLACK, new_figure, plain, scheme_styles, series_style
+from airfusion_perception.plots.names import Names, has_radio
+from airfusion_perception.plots.style import (
+    BLUE,
+    COLUMN_WIDTH_IN,
+    GREEN,
+    GREY,
+    VERMILION,
+    in_paper_style,
+    new_figure,
+    plain,
+    scheme_style,
+    variation_style,
+)
+from airfusion_perception.plots.tables import Table
 from airfusion_perception.plots.text import Row
 
-LABELS = {
+AXIS_LABELS = {
     "power_dbm": "Transmit power (dBm)",
     "ap_0.7": "AP@0.7",
-    "aircomp_mse": "Median AirComp error (mean square)",
-    "airtime_ms": "Airtime (ms)",
+    "aircomp_mse": "AirComp MSE (median)",
+    "airtime_ms": "Airtime of the data (ms)",
     "total_ms": "Total time on the air (ms)",
+    "log2_payload_bytes": "Communication volume (log$_2$ of bytes per frame)",
+    "channel_uses": "Channel uses per frame",
     "entropy_bits": "Heterogeneity of a block (bits)",
 }
-_LOGARITHMIC = ("aircomp_mse", "airtime_ms", "total_ms")
-_NAMES = {"max_agents": "K ≤ {}", "power_dbm": "{:g} dBm", "deadline_ms": "{:g} ms"}
+_LOGARITHMIC = ("aircomp_mse", "airtime_ms", "total_ms", "channel_uses")
+_LEGEND_CHARACTERS = 62  # that fit beside one key
 
 
-def label_of(row: Row) -> str:
-    """A row's scheme, and whether its link is an ideal one."""
-    return row["scheme"] + " (ideal link)" * bool(row.get("ideal_link"))
-
-
+@in_paper_style
 def draw_lines(
-    rows: Sequence[Row], x: str, y: str, by: Sequence[str] = (), title: str = ""
+    panels: Mapping[str, Sequence[Row]],
+    x: str,
+    y: str,
+    names: Names,
+    along: Collection[str] = (),
+    keep: Callable[[list[Row]], list[Row]] = list,
 ) -> Figure:
-    """`y` against `x`, with a line for each scheme and each value of the columns `by` that vary."""
-    series = defaultdict(list)
-    varying = [name for name in by if len({row[name] for row in rows} - {None}) > 1]
-    for row in rows:
-        level = _is_level(row)
-        shown = [
-            n for n in varying if row[n] not in ("", None) and not (level and n == "power_dbm")
-        ]
-        if row[y] is not None and (level or row[x] or x not in _LOGARITHMIC):
-            names = (_NAMES.get(name, "{}").format(row[name]) for name in shown)
-            series[", ".join([label_of(row), *names])].append(row)
-    figure = new_figure(6.4, 4.2 + 0.2 * len(series) / 2)
-    axes = figure.subplots()
-    schemes = [label_of(line[0]) for line in series.values()]
-    styles = scheme_styles(map(label_of, rows))
-    for number, (label, line) in enumerate(series.items()):
-        line.sort(key=lambda row: row[x])
-        scheme = schemes[number]
-        style = styles[scheme]
-        if schemes.count(scheme) > 1:  # its lines differ in marker, and in colour if it is alone
-            colour = {"color": style["color"]} if len(styles) > 1 else {}
-            style = series_style(schemes[:number].count(scheme)) | colour
-        if _is_level(line[0]):
-            draw_level(axes, line[0][y], label, style)
-            continue
-        xs, ys = [row[x] for row in line], np.array([row[y] for row in line])
-        axes.plot(xs, ys, label=plain(label), **style)
-        if (spread := np.array([row.get(f"{y}_std") or 0 for row in line])).any():
-            axes.errorbar(xs, ys, spread, fmt="none", ecolor=style["color"], capsize=2, linewidth=1)
-    axes.set_title(plain(title))
-    if not all(_is_level(line[0]) for line in series.values()):
-        axes.set(**{f"{a}scale": "log" for a, name in (("x", x), ("y", y)) if name in _LOGARITHMIC})
-    finish_axes(axes, x, y)
-    if series:
-        long = max(map(len, series)) > 40
-        figure.legend(loc="outside lower center", ncols=1 if long else 2, fontsize=9, frameon=False)
+    """Plot the column `y` against `x`, with a line for each scheme and its other settings.
+
+    A scheme without a radio is a horizontal line. Error bars show the deviation over seeds.
+
+    Args:
+        panels: The rows of each panel, under the note in its corner. They are stacked.
+        x: A key of `AXIS_LABELS`.
+        y: Another one.
+        names: The names for the legend.
+        along: The settings, besides `x`, that may change along one line.
+        keep: Chooses which of a line's rows are drawn.
+    """
+    figure = new_figure(COLUMN_WIDTH_IN, 0.75 + 1.6 * len(panels))
+    stack = figure.subplots(len(panels), sharex=True, sharey=True, squeeze=False)[:, 0]
+    keys: dict[str, Artist] = {}
+    variations: dict[str, int] = {}
+    levels: dict[str, dict[str, int]] = defaultdict(dict)
+    for axes, (note, rows) in zip(stack, panels.items(), strict=True):
+        lines = defaultdict(list)
+        for row in rows:
+            if row[y] is not None and (not has_radio(row) or row[x] or x not in _LOGARITHMIC):
+                lines[row["scheme"], names.details(row, (x, *along))].append(row)
+        for (scheme, details), line in lines.items():
+            style = scheme_style(scheme)
+            if has_radio(line[0]):
+                number = variations.setdefault(details, len(variations))
+                _draw_line(axes, keep(line), x, y, style | variation_style(number))
+                keys[names.scheme(scheme)] = Line2D([], [], **style)
+            else:
+                number = levels[scheme].setdefault(details, len(levels[scheme]))
+                dashes = variation_style(3 - number)["linestyle"]
+                level = axes.axhline(max(r[y] for r in line), color=style["color"], ls=dashes)
+                keys[", ".join(filter(None, [names.scheme(scheme), details]))] = level
+        if note:
+            axes.annotate(note, (1, 1), (0, 2), "axes fraction", "offset points", ha="right")
+    for details, number in variations.items():
+        if len(variations) > 1:
+            style = {"color": GREY, "marker": "o"} | variation_style(number)
+            keys[details or "default"] = Line2D([], [], **style)
+        elif details:
+            keys[f"(all: {details})"] = Line2D([], [], linestyle="")
+    for axes in stack:
+        _finish_axes(axes, x, y, logarithmic=bool(variations))
+        axes.label_outer()
+    add_legend(figure, keys)
     return figure
 
 
-def draw_level(axes: Axes, value: float, label: str, style: dict[str, Any]) -> None:
-    """A scheme that needs no radio is a level line."""
-    axes.axhline(value, label=plain(label), linewidth=1, color=BLACK, linestyle=style["linestyle"])
+def add_legend(figure: Figure, keys: Mapping[str, Artist]) -> None:
+    """Put a legend under the plot, in as many columns as fit, and make the figure taller for it."""
+    labels = [plain(fill(label, _LEGEND_CHARACTERS)) for label in keys]
+    if not labels:
+        return
+    for columns in (3, 2, 1):
+        legend = figure.legend(keys.values(), labels, loc="outside lower center", ncols=columns)
+        extent = legend.get_window_extent()
+        if columns == 1 or extent.width <= figure.bbox.width:
+            break
+        legend.remove()
+    figure.set_figheight(figure.get_figheight() + extent.height / figure.dpi)
 
 
-def finish_axes(axes: Axes, x: str, y: str) -> None:
-    """Labels, ticks and a grid for the columns `x` and `y`."""
-    axes.set(xlabel=LABELS[x], ylabel=LABELS[y])
-    low, high = axes.get_ylim()
-    if y == "ap_0.7":  # a narrower axis would blow noise up into a trend
-        axes.set_ylim(min(low, high - 0.1), high + max(0.1 - high + low, 0) / 10)
-    if axes.get_xscale() == "log":
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter("{x:g}")
+def _draw_line(axes: Axes, rows: list[Row], x: str, y: str, style: dict) -> None:
+    rows = sorted(rows, key=lambda row: row[x])
+    xs, ys = [row[x] for row in rows], [row[y] for row in rows]
+    axes.plot(xs, ys, **style)
+    if any(spread := [row.get(f"{y}_std") or 0 for row in rows]):
+        axes.errorbar(xs, ys, spread, fmt="none", ecolor=style["color"], capsize=1.5, lw=0.6)
+
+
+def _finish_axes(axes: Axes, x: str, y: str, logarithmic: bool) -> None:
+    axes.set(xlabel=AXIS_LABELS[x], ylabel=AXIS_LABELS[y])
+    axes.margins(y=0.06)  # also around the horizontal lines
+    if logarithmic and y in _LOGARITHMIC:
+        axes.set_yscale("log")
+    if logarithmic and x in _LOGARITHMIC:
+        axes.set_xscale("log")
+        low, high = axes.get_xlim()
+        if high / low < 4:  # it would have no tick
+            axes.set_xlim(np.sqrt(low * high) / 2, np.sqrt(low * high) * 2)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 1000 else (1,)))
+        axes.xaxis.set_major_formatter(EngFormatter(sep="") if low > 1 else "{x:g}")
         axes.xaxis.set_minor_formatter(NullFormatter())
-    axes.grid(alpha=0.3)
+    low, high = axes.get_ylim()
+    if y == "ap_0.7" and high - low < 0.099:  # a narrower axis would make noise look like a trend
+        top = high + (0.1 - high + low) / 10
+        axes.set_ylim(top - 0.1, top)
+    axes.grid()
 
 
-def _is_level(row: Row) -> bool:
-    return row.get("family") == "no radio"
-
-
-def draw_variants(rows: Sequence[Row]) -> Figure:
-    """AP for each variant, in the order given, with a marker for each scheme."""
-    variants = list(dict.fromkeys(row["variant"] for row in rows))
-    figure = new_figure(8, 1.4 + 0.22 * len(variants) * (1 + max(map(len, variants)) // 60))
-    axes = figure.subplots()
-    for scheme, style in scheme_styles(map(label_of, rows)).items():
-        own = [row for row in rows if label_of(row) == scheme and row["ap_0.7"] is not None]
-        style["linestyle"] = ""
-        axes.plot(
-            [row["ap_0.7"] for row in own],
-            [variants.index(row["variant"]) for row in own],
-            label=plain(scheme),
-            **style,
-        )
-    axes.set_yticks(
-        range(len(variants)),
-        [plain(fill(name or "no change", 60)) for name in variants],
-        fontsize=8,
-    )
-    axes.set(xlabel=LABELS["ap_0.7"], ylim=(len(variants) - 0.5, -0.5))
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside lower center", ncols=5, fontsize=9, frameon=False)
-    return figure
-
-
+@in_paper_style
 def draw_precision_recall(precision: dict[str, list[float]]) -> Figure:
-    figure = new_figure(5.5, 4.2)
+    """A curve for each IoU threshold, from the precision at evenly spaced recalls."""
+    figure = new_figure(COLUMN_WIDTH_IN, 2.4)
     axes = figure.subplots()
     for number, (threshold, values) in enumerate(precision.items()):
-        axes.plot(
-            np.linspace(0, 1, len(values)),
-            values,
-            label=f"IoU {threshold}",
-            markevery=(5 * number, 20),
-            **series_style(number),
-        )
+        style = variation_style(number)
+        style["color"] = (BLUE, VERMILION, GREEN)[number % 3]
+        axes.plot(np.linspace(0, 1, len(values)), values, label=f"IoU {threshold}", **style)
     axes.set(xlabel="Recall", ylabel="Precision", xlim=(0, 1), ylim=(0, 1.02))
-    axes.grid(alpha=0.3)
+    axes.grid()
     axes.legend(loc="lower left")
     return figure
 
 
-def draw_table(header: Sequence[str], cells: Sequence[Sequence[str]], title: str) -> Figure:
-    figure = new_figure(7, 0.8 + 0.35 * len(cells))
+@in_paper_style
+def draw_table(table: Table) -> Figure:
+    """A small table as a picture, for slides."""
+    figure = new_figure(COLUMN_WIDTH_IN, 0.3 + 0.2 * len(table.cells))
     axes = figure.subplots()
     axes.set_axis_off()
-    axes.set_title(title)
-    axes.table(
-        [list(row) for row in cells], colLabels=list(header), cellLoc="right", loc="center"
-    ).scale(1, 1.4)
+    widths = [len(name) + 4 for name in table.header]
+    cells = [list(row) for row in (table.header, *table.cells)]
+    drawn = axes.table(cells, cellLoc="right", colWidths=widths, bbox=[0, 0, 1, 1])  # type: ignore[arg-type]
+    drawn.auto_set_font_size(False)
+    for (row, _), cell in drawn.get_celld().items():
+        edges = "BT" if row == 0 else "B" if row == len(table.cells) else ""
+        cell.visible_edges = edges
+        cell.set_linewidth(0.6)
     return figure

@@ -1,124 +1,129 @@
-"""report.html: one page with no outside resources and no scripts."""
+"""Writes a run's figures, its LaTeX tables, and report.html, which needs no other file."""
 
 import base64
 import json
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
-from typing import Any
 
-from airfusion_perception.common.files import read_json, write_text
-from airfusion_perception.plots.comparison import comparable, verdict
-from airfusion_perception.plots.figures import NEWEST_FORMAT, read_results
-from airfusion_perception.plots.text import Row, format_value, interval_note, with_intervals
+from airfusion_perception.common.files import write_text
+from airfusion_perception.plots.latex import latex_table
+from airfusion_perception.plots.names import is_ego_alone, is_run
+from airfusion_perception.plots.stored import StoredRun
+from airfusion_perception.plots.tables import Table, enumeration_table, main_table, report_tables
+from airfusion_perception.plots.verdicts import find_contests
 
-_COLUMNS = {
-    "scheme": "Scheme",
-    "variant": "Variant",
-    "power_dbm": "Power (dBm)",
-    "entropy_bits": "Entropy (bits)",
-    "max_agents": "Agents, at most",
-    "deadline_ms": "Deadline (ms)",
-    "ap_0.5": "AP@0.5",
-    "ap_0.7": "AP@0.7",
-    "ap_0.7_std": "± over seeds",
-    "ap_opv2v_0.7": "AP@0.7, frame by frame",
-    "snr_db": "Median SNR (dB)",
-    "snr_measured_db": "Measured SNR (dB)",
-    "snr_mean_db": "Mean SNR (dB)",
-    "aircomp_mse": "Median error",
-    "voxels_sent": "Voxels sent",
-    "superposed_share": "Share added in the air",
-    "airtime_ms": "Airtime (ms)",
-    "control_ms": "Control (ms)",
-    "total_ms": "Total (ms)",
-    "energy_mj": "Energy (mJ)",
-    "ideal_link": "Ideal link, with",
-    "subcarriers": "M",
-    "enumerated_median": "Enumerated, median",
-    "enumerated_p95": "Enumerated, 95th percentile",
-    "stopped_at": "Counting stops at",
-    "stopped_share": "Share stopped",
-    "solutions_mean": "All solutions, mean",
-    "path": "File",
-    "reason": "Reason",
-}
+REPORT_FILES = ("report.html", "table.tex", "figures")
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 0 auto; padding: 1rem;
        color: #1a1a1a; background: #fff; overflow-wrap: anywhere }
-img { width: 100%; height: auto }
-.plots { display: grid; gap: 1rem; align-items: start;
-         grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)) }
-.scroll { overflow: auto; max-height: 36rem }
+.figures { display: grid; gap: 1.5rem; align-items: start;
+           grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)) }
+figure { margin: 0; max-width: 36rem } img { width: 100%; height: auto }
+figcaption, .note { font-size: .85rem; color: #555 }
+li { margin-bottom: .4rem }
 table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums }
-th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #ddd }
-td { white-space: nowrap } th { overflow-wrap: normal; position: sticky; top: 0; background: #fff }
+th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #ddd;
+         overflow-wrap: normal }
+th { position: sticky; top: 0; background: #fff; vertical-align: bottom }
+small { white-space: nowrap; color: #555 }
+.text { text-align: left; overflow-wrap: anywhere; min-width: 9rem }
 .warning { background: #fff3d6; padding: .5rem .75rem }
-.plots img[alt="ap against airtime"] { grid-column: 1 / -1; max-width: 60rem }
-.text { text-align: left }
 pre { background: #f4f4f4; padding: .75rem; white-space: pre-wrap; font-size: .85rem }
+@media (max-width: 58rem) {  /* each row becomes a list, so that nothing scrolls sideways */
+  thead { display: none } table, tbody, tr, td { display: block } td { border: 0; padding: 0 }
+  tr { padding: .4rem 0; border-bottom: 1px solid #ddd; max-width: 30rem }
+  td.text { font-weight: 600 } td:not(.text)::before { content: attr(data-name); float: left }
+}
 """
+_HOW_TO_READ = (
+    "In parentheses: the first row's AP@0.7 minus the other's, with the 95 % interval of a paired "
+    "bootstrap over the scenarios. Two rows tie if that interval includes zero. Each interval "
+    "stands alone, so among many pairs of equally good rows about one in twenty will not tie. "
+    "differences.csv has every pair."
+)
 
 
-def write_report(folder: Path, pictures: Sequence[Path]) -> None:
-    run, results = read_json(folder / "run.json", NEWEST_FORMAT), read_results(folder)
-    found = verdict(comparable(results["tables"].get("results", [])))
-    frames = [path for path in pictures if path.stem.startswith(("frame_", "block"))]
+def draw_results(folder: Path, labels: Mapping[str, str], with_figures: bool = True) -> int:
+    """Write the `REPORT_FILES` from the results in `folder`, and return the number of figures.
+
+    `labels` gives other names to schemes, checkpoints, variants or runs.
+    """
+    run, pictures = StoredRun.read(folder, labels), {}
+    if with_figures:
+        from airfusion_perception.plots.figures import draw_figures  # matplotlib is slow to import
+
+        pictures = draw_figures(run)
+    write_text(folder / "table.tex", latex_table(main_table(run), run.summary()))
+    if "table1" in run.tables:
+        table1 = enumeration_table(run.tables["table1"])
+        write_text(folder / "table1.tex", latex_table(table1, "The paper's synthetic set."))
+    write_text(folder / "report.html", _page(run, pictures))
+    return len(pictures)
+
+
+def _page(run: StoredRun, pictures: Mapping[Path, str]) -> str:
+    """`pictures` has the caption of each PNG."""
+    manifest = run.manifest
+    frames = {p: text for p, text in pictures.items() if p.stem.startswith(("frame_", "block"))}
+    settings = json.dumps(manifest["settings"], indent=1, ensure_ascii=False)
     parts = [
+        "<!doctype html><html lang=en><meta charset=utf-8>",
+        '<meta name=viewport content="width=device-width, initial-scale=1">',
+        "<meta http-equiv=Content-Security-Policy",
+        " content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
+        f"<title>AirFusion results</title><style>{_STYLE}</style>",
         "<h1>AirFusion results</h1>",
-        f"<p>{escape(_summary(run['settings'], results))}</p>",
-        *(f"<p class=warning>Warning: {escape(w)}</p>" for w in results.get("warnings", [])),
-        f"<p id=verdict>{escape(found)}</p>" if found else "",
-        f"<div class=plots>{_images(path for path in pictures if path not in frames)}</div>",
-        *(
-            f"<h2>{escape(name.replace('_', ' ').capitalize())}</h2>{_table(rows)}"
-            for name, rows in results["tables"].items()
-        ),
-        f"<h2>Skipped files</h2>{_table(results['skipped'])}" if results.get("skipped") else "",
-        f"<h2>Frames</h2>{_images(frames)}" if frames else "",
-        f"<h2>Repeat this run</h2><pre id=command>{escape(run['command'])}</pre>",
-        f"<details><summary>All settings (version {escape(run['version'])})</summary>",
-        f"<pre>{escape(json.dumps(run['settings'], indent=1, ensure_ascii=False))}</pre></details>",
+        f"<p>{escape(run.summary())}</p>",
+        *(f"<p class=warning>Warning: {escape(w)}</p>" for w in run.content.get("warnings", [])),
+        _verdicts(run),
+        _figures((path, text) for path, text in pictures.items() if path not in frames),
+        *map(_table, report_tables(run)),
+        f"<h2>Frames</h2>{_figures(frames.items())}" if frames else "",
+        f"<h2>Repeat this run</h2><pre id=command>{escape(manifest['command'])}</pre>",
+        f"<details><summary>All settings (version {escape(manifest['version'])})</summary>",
+        f"<pre>{escape(settings)}</pre></details></html>\n",
     ]
-    head = (
-        "<!doctype html><html lang=en><meta charset=utf-8>"
-        '<meta name=viewport content="width=device-width, initial-scale=1">'
-        "<meta http-equiv=Content-Security-Policy"
-        " content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
-        f"<title>AirFusion results</title><style>{_STYLE}</style>"
-    )
-    write_text(folder / "report.html", "\n".join([head, *parts, "</html>\n"]))
+    return "\n".join(parts)
 
 
-def _summary(settings: dict[str, Any], results: dict[str, Any]) -> str:
-    counted = [rows[0]["frames"] for rows in results["tables"].values() if "frames" in rows[0]]
-    if not counted:
-        return "The paper's synthetic set."
-    dataset = settings["dataset"]
-    data = "simulated scenes, not OPV2V" if dataset["simulation"] else dataset["root"]
-    return f"{counted[0]} frames of {data}. Checkpoint: {settings['checkpoint']}."
+def _verdicts(run: StoredRun) -> str:
+    rows = run.tables.get("results", [])
+    if rows and "differences" not in run.tables:
+        return "<p id=verdict>No verdict: the version that made this run stored no differences.</p>"
+    if not (contests := find_contests(run.tables)):
+        return ""
+    items = "".join(f"<li>{escape(contest.sentence(run.names))}</li>" for contest in contests)
+    notes = [_HOW_TO_READ] if contests[0].decided else []
+    if rows and is_run(rows[0]) and not any(map(is_ego_alone, rows)):
+        notes.append("Add a run with scheme=ego_only to see whether the helpers help at all.")
+    return f"<h2>Verdicts</h2><ul id=verdict>{items}</ul><p class=note>{' '.join(notes)}</p>"
 
 
-def _images(paths: Iterable[Path]) -> str:
+def _figures(pictures: Iterable[tuple[Path, str]]) -> str:
     tags = []
-    for path in paths:
+    for path, caption in pictures:
         name, content = path.stem.replace("_", " "), base64.b64encode(path.read_bytes()).decode()
-        tags.append(f'<img alt="{escape(name)}" src="data:image/png;base64,{content}">')
-    return "".join(tags)
+        image = f'<img alt="{escape(name)}" src="data:image/png;base64,{content}">'
+        caption = f"{caption} (figures/{path.stem}.pdf)"
+        tags.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
+    return f"<div class=figures>{''.join(tags)}</div>"
 
 
-def _table(rows: list[Row]) -> str:
-    first, rows = rows[0], with_intervals(rows)
-    unused = ("variant", "ap_0.7_std", "deadline_ms", "ideal_link")
-    names = [
-        n for n in _COLUMNS if n in rows[0] and (n not in unused or any(row[n] for row in rows))
-    ]
-    align = {n: " class=text" if isinstance(rows[0][n], str) else "" for n in names}
-    head = "".join(f"<th{align[n]}>{_COLUMNS[n]}</th>" for n in names)
-    cells = ([f"<td{align[n]}>{escape(format_value(n, r[n]))}</td>" for n in names] for r in rows)
-    body = "".join(f"<tr>{''.join(row)}</tr>" for row in cells)
-    table = f"<div class=scroll><table><tr>{head}</tr>{body}</table></div>"
-    if "scenarios" not in first:
-        return table
-    note = interval_note(first["scenarios"], first["ap_0.7_low"] is not None)
-    return f"{table}<p>{escape(note)}</p>"
+def _table(table: Table) -> str:
+    def line(tag: str, cells: Sequence[str]) -> str:
+        html = ""
+        for column, (name, cell) in enumerate(zip(table.header, map(escape, cells), strict=True)):
+            if column < table.text_columns:
+                html += f"<{tag} class=text>{cell}</{tag}>"
+            else:
+                cell = re.sub(r"\[.*\]", r"<small>\g<0></small>", cell)
+                html += f'<{tag} data-name="{escape(name)}">{cell}</{tag}>'
+        return f"<tr>{html}</tr>"
+
+    body = "".join(line("td", row) for row in table.cells)
+    return (
+        f"<h2>{escape(table.title)}</h2><table><thead>{line('th', table.header)}</thead>"
+        f"<tbody>{body}</tbody></table><p class=note>{escape(table.note)}</p>"
+    )

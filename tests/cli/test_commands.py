@@ -60,6 +60,8 @@ def test_a_sweep_equals_its_single_runs_and_resumes(split, data, evaluate, tmp_p
     )
     assert float(rows[7]["snr_db"]) - float(row["snr_db"]) > 22
     assert len({row["boxes"] for row in rows}) == 1  # one ground truth
+    by_seed = [seed for seed in table(tmp_path / "seeds.csv") if seed["name"] == row["name"]]
+    assert [float(seed["ap_0.7"]) for seed in by_seed] == aps
 
 
 def test_a_variant_stays_text_in_the_csv(data, tmp_path, refusal):
@@ -122,6 +124,8 @@ def test_reproduce_gives_every_figure_with_its_numbers(data, tmp_path):
                 "grid.range_m=[-16,-8,-3,16,8,1]",
                 "reproduce.draws=10",
                 "reproduce.power_dbm=[0]",
+                "reproduce.seed=[0,1]",
+                "precision=fp32",
                 f"output_dir={tmp_path}",
             ]
         )
@@ -142,6 +146,9 @@ def test_reproduce_gives_every_figure_with_its_numbers(data, tmp_path):
     }
     errors = [float(row["aircomp_mse"]) for row in table(tmp_path / "against_power.csv")[:4]]
     assert errors[0] > errors[1] > errors[3]  # naive, vanilla, optimal
+    assert {row["seed"] for row in table(tmp_path / "seeds.csv")} == {"0", "1"}
+    assert all(float(row["aircomp_mse_std"]) for row in table(tmp_path / "synthetic_power.csv"))
+    assert r"\times 10^{11}$ \\" in (tmp_path / "table1.tex").read_text()
 
 
 def test_simulate_then_check(tmp_path, capsys):
@@ -225,10 +232,11 @@ def test_the_report_is_redrawn_and_names_stay_text_in_a_browser(scene, tmp_path)
         page.goto((out / "report.html").as_uri())
         assert [url for url in requests if not url.startswith("data:")] == [page.url]
         assert (
-            page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+            page.evaluate("[...document.images].map(i => i.naturalWidth >= 2 * i.width)")
+            == [True] * 5
         )
-        assert page.inner_text("body").count(name) == 3
+        assert page.inner_text("body").count(name) == 4
         assert page.inner_text("#command") == json.loads((out / "run.json").read_text())["command"]
-        for width in (1400, 360):
+        for width in (1400, 940, 360):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width

@@ -7,7 +7,6 @@ import json
 import pytest
 
 from airfusion_perception.cli.main import main
-from airfusion_perception.plots.comparison import frontier, verdict, winners
 from airfusion_perception.schemes import BUILT_IN
 from tests.support import ROOT
 
@@ -45,7 +44,9 @@ def test_the_metrics_come_from_the_ledger_and_name_an_ideal_link(split, evaluate
     assert "an ideal link, with error-free control" in capsys.readouterr().out
 
 
-def test_a_sweep_has_one_truth_no_spread_of_one_seed_and_a_verdict(data, tmp_path, capsys):
+def test_a_sweep_has_one_truth_no_spread_of_one_seed_and_no_verdict_from_one_scenario(
+    data, tmp_path, capsys
+):
     axes = ["sweep.scheme=[refined,late,ego_only]", "sweep.max_agents=[1,2]"]
     assert main(["sweep", *data, *axes, "sweep.power_dbm=[-25,20]", f"output_dir={tmp_path}"]) == 0
     rows = json.loads((tmp_path / "results.json").read_text())["tables"]["results"]
@@ -54,21 +55,7 @@ def test_a_sweep_has_one_truth_no_spread_of_one_seed_and_a_verdict(data, tmp_pat
     assert alone == pytest.approx([alone[0]] * 8)
     assert {row["ap_0.7_std"] for row in rows} == {None} and "_std" not in capsys.readouterr().out
     page = (tmp_path / "report.html").read_text()
-    assert page.index('alt="ap against airtime"') < page.index('alt="best scheme"')
-    assert "It loses to late at -25 dBm (helpers: 1)" in page
-
-
-def test_the_best_row_is_the_quickest_of_those_that_are_level():
-    def row(scheme, ap, total_ms, power_dbm=0, ideal=""):
-        family = "over the air" if scheme == "air" else "digital"
-        cell = {"power_dbm": power_dbm, "max_agents": 3, "ideal_link": ideal}
-        return {"scheme": scheme, "family": family, "ap_0.7": ap, "total_ms": total_ms, **cell}
-
-    rows = [row("air", 0.96, 2), row("bits", 0.957, 1), row("bits", 0.9, 0.5), row("bits", 0.8, 3)]
-    assert frontier(rows) == [rows[2], rows[1], rows[0]]
-    rows += [row("air", 0.96, 2, -10), row("bits", 0.95, 1, -10), row("air", 1, 0.1, ideal="all")]
-    assert winners(rows) == {(-10, 3): (rows[4], rows[4]), (0, 3): (rows[1], rows[0])}
-    assert "best in 1 of 2 cases. It loses to bits at 0 dBm" in verdict(rows)
+    assert "At -25 dBm with 1 helper in range: too few scenarios (1) for a verdict" in page
 
 
 def test_a_scheme_from_outside_is_one_file_with_its_own_settings(split, evaluate, refusal):

@@ -6,6 +6,7 @@ from airfusion_perception.runs.schema.base import Help as Help
 from airfusion_perception.runs.schema.base import Output as Output
 from airfusion_perception.runs.schema.pipeline import Inference as Inference
 from airfusion_perception.runs.schema.pipeline import Pipeline as Pipeline
+from airfusion_perception.runs.schema.studies import Compare as Compare
 from airfusion_perception.runs.schema.studies import Eval as Eval
 from airfusion_perception.runs.schema.studies import Report as Report
 from airfusion_perception.runs.schema.studies import Reproduce as Reproduce
@@ -18,5 +19,5 @@ from airfusion_perception.runs.schema.training import Train as Train
 
 BY_COMMAND = {
     schema.__name__.lower(): schema
-    for schema in (Eval, Sweep, Train, Reproduce, Simulate, Check, Score, View, Report)
+    for schema in (Eval, Sweep, Compare, Train, Reproduce, Simulate, Check, Score, View, Report)
 }
