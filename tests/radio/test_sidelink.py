@@ -20,10 +20,14 @@ from airfusion_perception.radio.links.slotted.carrier import SlotCarrier
 STEADY = {"k_factor_db": 200, "shadowing": False, "speed_kmh": 0}
 
 
-def fading(channel, links=1500, lorry=False):
-    """Many links' gains over their mean [2 slots, links, M], with or without a lorry in the way."""
+def draw_links(channel, links=1500, lorry=False):
+    """Two slots of many links, with or without a lorry in the way."""
     lorries = np.array([[30, 0, 0, 12, 2.5, 4, 0]] * lorry).reshape(-1, 7)
-    state = channel.draw(seed_of(0), Site(np.array([[0, 0, 0]] + [[60, 0, 0]] * links), lorries), 2)
+    return channel.draw(seed_of(0), Site(np.array([[0, 0, 0]] + [[60, 0, 0]] * links), lorries), 2)
+
+
+def fading(state):
+    """The helpers' gains relative to their mean, [slots, links, M]."""
     return (state.gains / np.sqrt(state.path_gain)[:, None])[:, 1:]
 
 
@@ -47,20 +51,30 @@ def test_the_carriers_of_band_n47():
 
 
 @pytest.mark.parametrize(
-    ("environment", "lorry", "spread_ns", "k_factor"),
+    ("environment", "lorry", "spread_ns", "k_factor_db", "deviation_db"),
     [
-        ("highway", False, 5, 10**0.9),
-        ("urban", False, 21, 10**0.348),
-        ("urban", True, 46, 1),
-        ("urban_blocked", False, 56, 0),
+        ("highway", False, 5, 9, 3.5),
+        ("highway", True, 5, 0, 4.5),
+        ("urban", False, 21, 3.48, 2),
+        ("urban", True, 46, 0, 4.5),
+        ("urban_blocked", False, 56, -np.inf, 0),
     ],
 )
-def test_delay_spread_and_k_factor_follow_the_links_state(environment, lorry, spread_ns, k_factor):
-    gains = fading(Sidelink(environment=environment), lorry=lorry)[0]
+def test_delay_spread_and_k_factor_follow_the_links_state(
+    environment, lorry, spread_ns, k_factor_db, deviation_db
+):
+    state = draw_links(Sidelink(environment=environment), lorry=lorry)
+    direct = np.abs(state.rays.amplitude[1:, 0, 0]) ** 2 / state.path_gain[1:]
+    k = direct / (1 - direct)
+    if deviation_db:
+        assert np.mean(10 * np.log10(k)) == pytest.approx(k_factor_db, abs=0.3)
+        assert np.std(10 * np.log10(k)) == pytest.approx(deviation_db, rel=0.06)
+    else:
+        assert not k.any()
+    gains = fading(state)[0]
     power = np.abs(gains) ** 2
     assert power.mean() == pytest.approx(1, abs=0.06)
-    spread = power.var() / power.mean() ** 2
-    assert spread == pytest.approx((1 + 2 * k_factor) / (1 + k_factor) ** 2, rel=0.12)
+    assert power.var() == pytest.approx(np.mean((1 + 2 * k) / (1 + k) ** 2), rel=0.15)
     # At a small distance df in frequency, |correlation|^2 = 1 - (2 pi df spread)^2.
     low, high = gains[:, :-3], gains[:, 3:]
     kept = abs(np.vdot(low, high)) ** 2 / np.vdot(low, low).real / np.vdot(high, high).real
@@ -69,9 +83,10 @@ def test_delay_spread_and_k_factor_follow_the_links_state(environment, lorry, sp
 
 @pytest.mark.parametrize("speed_kmh", [0, 30, 60, 140])
 def test_the_correlation_in_time_is_the_product_of_both_ends(speed_kmh):
-    now, next_slot = fading(Sidelink(speed_kmh=speed_kmh))
+    now, next_slot = fading(draw_links(Sidelink(speed_kmh=speed_kmh)))
     expected = j0(2 * np.pi * speed_kmh / 3.6 / (0.2998 / 5.9) * 0.5e-3) ** 2
-    assert np.vdot(now, next_slot) / np.vdot(now, now) == pytest.approx(expected, abs=0.05)
+    standard_error = len(now) ** -0.5
+    assert abs(np.vdot(now, next_slot) / np.vdot(now, now) - expected) < 2.5 * standard_error
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """The NR V2X sidelink: its carrier (TS 38.101-1), and fading by each link's state (TR 37.885)."""
 
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -29,13 +28,16 @@ _RESOURCE_BLOCKS = {
     30: {10: 24, 20: 51, 30: 78, 40: 106},
     60: {10: 11, 20: 24, 30: 38, 40: 51},
 }
-# The RMS delay spread in ns and the K-factor in dB
+# By the environment, and by whether a vehicle blocks the link: the RMS delay spread in ns, and the
+# mean and the standard deviation of the K-factor in dB
 _STATES = {
-    "highway": (5.0, 9.0),
-    "urban": (21.0, 3.48),
-    "behind_vehicle": (46.0, 0.0),
-    "urban_blocked": (56.0, -np.inf),
+    ("highway", False): (5.0, 9.0, 3.5),
+    ("highway", True): (5.0, 0.0, 4.5),
+    ("urban", False): (21.0, 3.48, 2.0),
+    ("urban", True): (46.0, 0.0, 4.5),
+    ("urban_blocked", False): (56.0, -np.inf, 0.0),
 }
+_TAP_DELAYS, _TAP_POWERS = np.r_[0, TAPS["A"][0]], from_db(np.array(TAPS["A"][1]))
 _DERIVED = ("subcarriers", "coherence_symbols", "csi_age_ms")
 
 
@@ -51,7 +53,7 @@ class Sidelink(V2v):
         spacing_khz: 15, 30 or 60.
         speed_kmh: The speed of both ends.
         retransmissions: How often a block that failed is sent again, at most.
-        k_factor_db: In place of the K-factor of each link's state.
+        k_factor_db: A fixed K-factor in dB. By default each link draws its own.
         delay_spread_ns: In place of the RMS delay spread of each link's state.
         distance_m: In place of each helper's distance from the ego.
 
@@ -91,8 +93,8 @@ class Sidelink(V2v):
     )
     k_factor_db: Decibels | None = Field(  # type: ignore[assignment]
         default=None,
-        description="If set, every link has this Rician K-factor in dB. By default it follows "
-        "from the link's state.",
+        description="If set, every link has this Rician K-factor in dB. By default each link "
+        "draws its own in each frame, from the distribution of its state.",
     )
     delay_spread_ns: float | None = Field(
         default=None,
@@ -142,49 +144,51 @@ class Sidelink(V2v):
         return own if self.distance_m is None else self.distance_m * (np.arange(len(own)) > 0)
 
     def fading(self, rng: np.random.Generator, intervals: int, agents: int) -> NDArray:
-        rays = self._rays(rng, [self.environment] * agents, np.zeros(agents))
+        rays = self._rays(rng, np.zeros(agents, bool), np.zeros(agents))
         return rays.at(SLOT_SYMBOLS * np.arange(intervals))[:, 0]
 
     def draw(self, seed: Seed, site: Site, intervals: int) -> ChannelState:
         """An interval is a slot, and its gains are those at its start."""
         path_gain = self.mean_gains(seed, site)
-        hidden = self.antennas_below_a_roof(site) > 0
-        states = ["behind_vehicle" if blocked else self.environment for blocked in hidden]
-        rays = self._rays(seed.rng("fading"), states, self.bearings(seed.rng("bearing"), site))
+        blocked = self.antennas_below_a_roof(site) > 0
+        rays = self._rays(seed.rng("fading"), blocked, self.bearings(seed.rng("bearing"), site))
         rays = replace(rays, amplitude=rays.amplitude * np.sqrt(path_gain)[:, None, None])
         array = rays.at(SLOT_SYMBOLS * np.arange(max(intervals, 1)))
         return ChannelState(array[:, 0], path_gain, self.noise_mw(), array, rays)
 
-    def _rays(self, rng: np.random.Generator, states: list[str], bearings: NDArray) -> Rays:
-        """The rays of links in these `states`, with unit mean power. Ray 0 is the direct one."""
-        profiles = [
-            _profile(
-                _STATES[state][0] if self.delay_spread_ns is None else self.delay_spread_ns,
-                _STATES[state][1] if self.k_factor_db is None else self.k_factor_db,
-                self.subcarriers,
-                self.spacing_khz,
-            )
-            for state in states
-        ]
-        power, response = map(np.array, zip(*profiles, strict=True))
-        # One draw for each agent in turn, so that its rays do not depend on how many others follow
-        normal = complex_normal(rng, (len(states), 4, power.shape[1]))
+    def _rays(self, rng: np.random.Generator, blocked: NDArray, bearings: NDArray) -> Rays:
+        """The rays of K links with unit mean power. Ray 0 is the direct one.
+
+        `blocked` [K] says whether a vehicle stands in each link.
+        """
+        # Each agent draws in turn, so that its link does not depend on how many others follow.
+        normal = complex_normal(rng, (len(blocked), 4, len(_TAP_DELAYS)))
         amplitude = normal[:, 0]
-        leaves, arrives, at_array = np.angle(normal[:, 1:]).swapaxes(0, 1)  # uniform angles
         amplitude[:, 0] /= np.abs(amplitude[:, 0])
-        at_array[:, 0] = bearings
+        leaves, arrives, at_array = np.angle(normal[:, 1:]).swapaxes(0, 1)  # uniform angles
+        # The direct ray has a known bearing, which frees one draw for the K-factor.
+        at_array[:, 0], k_factor_draw = bearings, np.sqrt(2) * normal[:, 3, 0].real
+        power, response = self._delay_profiles(blocked, k_factor_draw)
         phases = steering(at_array, self.antennas).swapaxes(0, 1)
         doppler = self.doppler_hz * (np.cos(leaves) + np.cos(arrives)) / self.symbols_per_ms / 1e3
         return Rays((amplitude * np.sqrt(power))[:, None] * phases, doppler, response)
 
+    def _delay_profiles(self, blocked: NDArray, k_factor_draw: NDArray) -> tuple[NDArray, NDArray]:
+        """The rays' powers [K, R] and frequency responses [K, R, M], for standard normal draws [K].
 
-@lru_cache(maxsize=16)
-def _profile(
-    spread_ns: float, k_factor_db: float, subcarriers: int, spacing_khz: float
-) -> tuple[NDArray, NDArray]:
-    """The rays' powers [R] and frequency responses [R, M]. The spread counts the direct ray in."""
-    delays, scattered = np.r_[0, TAPS["A"][0]], from_db(np.array(TAPS["A"][1]))
-    k = from_db(k_factor_db)
-    power = np.r_[k, scattered / scattered.sum()] / (k + 1)
-    delays_ns = delays * spread_ns / np.sqrt(power @ (delays - power @ delays) ** 2)
-    return power, delay_response(delays_ns, subcarriers, spacing_khz)
+        The delays are scaled so that each link has its RMS delay spread, direct ray included.
+        """
+        states = np.array([_STATES[self.environment, each] for each in blocked.tolist()])
+        spread_ns, k_factor_db = states[:, 0], states[:, 1] + states[:, 2] * k_factor_draw
+        if self.delay_spread_ns is not None:
+            spread_ns[:] = self.delay_spread_ns
+        if self.k_factor_db is not None:
+            k_factor_db[:] = self.k_factor_db
+        k = from_db(k_factor_db)[:, None]
+        power = np.hstack([k, np.ones_like(k) * _TAP_POWERS / _TAP_POWERS.sum()]) / (k + 1)
+        centred = _TAP_DELAYS - (power * _TAP_DELAYS).sum(axis=1, keepdims=True)
+        scale_ns = spread_ns / np.sqrt((power * centred**2).sum(axis=1))
+        response = delay_response(
+            np.outer(scale_ns, _TAP_DELAYS), self.subcarriers, self.spacing_khz
+        )
+        return power, response.reshape(*power.shape, -1)
