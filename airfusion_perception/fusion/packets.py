@@ -80,9 +80,8 @@ def send_packets(
             if not len(first) or not len(waiting[k]):
                 del waiting[k]
         lists, opening_bits = _feedback_bits(agent[packet], cell[packet], medium, opening_bits), 0
-        packet &= (medium.send("feedback", lists) >= lists)[agent]
         bits = np.bincount(agent, payload_bits * packet, medium.agents)
-        delivered = medium.send("data", bits)
+        listed, delivered = carrier_of(medium).send_packets(lists, bits)
         end = np.cumsum(payload_bits * packet) - (bits.cumsum() - bits)[agent]
-        arrived |= packet & (end <= delivered[agent] + 1e-6)
+        arrived |= packet & listed[agent] & (end <= delivered[agent] + 1e-6)
     return arrived

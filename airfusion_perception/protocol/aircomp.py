@@ -19,8 +19,6 @@ from airfusion_perception.protocol.timing.base import Timing
 from airfusion_perception.radio.channels.base import Channel
 from airfusion_perception.solver import Pairing
 
-_LIST_TIME_SHARE = 0.7  # one slow list must not take the time that the others' data needs
-
 
 class AirCompDesign(FeatureScheme):
     """What a subclass of `AirComp` can change. The protocol in airfusion.py calls these methods."""
@@ -88,8 +86,7 @@ class AirCompDesign(FeatureScheme):
         """The rows that the ego learns of. A list ends with the mean power of its features."""
         medium = timing.medium
         power_bits = 0 if self.power_control == "nominal" else timing.code.level_bits
-        within = _LIST_TIME_SHARE * medium.symbols_left("feedback")
-        return send_lists(selected, medium, power_bits, within)
+        return send_lists(selected, medium, power_bits, timing.list_symbols())
 
     def admit(self, listed: Voxels, timing: Timing) -> Voxels:
         """The rows of the senders that the ego admits."""

@@ -2,6 +2,7 @@
 
 import json
 import os
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +15,12 @@ from airfusion_perception.radio import Site
 from airfusion_perception.radio.channels.drawn import DrawnChannel
 from airfusion_perception.radio.channels.sidelink import Sidelink
 from airfusion_perception.radio.links.settings import MediumSettings
-from airfusion_perception.radio.links.slotted import mcs
+from airfusion_perception.radio.links.slotted import mcs, transport
+from airfusion_perception.radio.links.slotted.adaptation import RoundRobin
 from airfusion_perception.radio.links.slotted.carrier import SlotCarrier
 
 STEADY = {"k_factor_db": 200, "shadowing": False, "speed_kmh": 0}
+FULL_BLOCK = 15368  # (132 * 24 - 240 - 160) elements at MCS 28, rounded
 
 
 def draw_links(channel, links=1500, lorry=False):
@@ -121,26 +124,79 @@ def test_the_table_has_the_standards_efficiencies():
     assert mcs.effective_snr_db(np.full(9, 10.0), 16) == pytest.approx(10)
 
 
-def test_a_slot_carries_nine_symbols_and_a_change_of_direction_takes_a_new_one():
-    link, full = carrier(Sidelink(**STEADY), 50), int(9 * 288 * 6 * 948 / 1024) - 16
-    times = []
+@pytest.mark.parametrize(
+    ("resource_blocks", "index", "dmrs", "beta", "bits"),
+    [(20, 4, 21, 3.5, 1128), (20, 11, 15, 5, 2856), (10, 17, 12, 5, 1928), (10, 4, 15, 3.5, 432)],
+)
+def test_block_sizes_are_those_of_the_reference_channels(resource_blocks, index, dmrs, beta, bits):
+    """From TS 38.521-4, table A.6.2.2-1."""
+    assert transport.transport_block_bits(resource_blocks, index, dmrs, beta) == bits
+
+
+@pytest.mark.parametrize(
+    ("bits", "code_rate", "size"),
+    [(1, 0.5, 24), (3824, 0.5, 3824), (3825, 0.5, 3840), (9000, 0.2, 8976), (15375, 0.9, 15368)],
+)
+def test_block_sizes_are_rounded_to_whole_code_blocks(bits, code_rate, size):
+    assert transport.round_block_size(bits, code_rate) == size
+
+
+def test_a_band_has_sub_channels_of_a_standard_size():
+    bands = [Sidelink(bandwidth_mhz=mhz) for mhz in (10, 20, 40)] + [Sidelink(spacing_khz=60)]
+    found = [transport.subchannels(band.subcarriers) for band in bands]
+    assert found == [(2, 144), (5, 120), (10, 120), (1, 120)]
+
+
+def test_a_slot_carries_one_transport_block_of_each_sender():
+    link, times = carrier(Sidelink(**STEADY), 50), []
     for step in (
-        lambda: link.send("data", [0, full]),
-        lambda: link.send("feedback", [0, 10]),
+        lambda: link.send("data", [0, FULL_BLOCK]),
         lambda: link.send("data", [0, 10]),
         lambda: link.broadcast("grant", 10, [1]),
-        lambda: link.send("data", [0, full + 1]),
+        lambda: link.send("data", [0, FULL_BLOCK + 1]),
+        lambda: link.send_packets(np.array([0, 1000]), np.array([0, FULL_BLOCK - 1000])),
     ):
         step()
         times.append(link.timeline.ledger.total_ms)
-    assert times == pytest.approx([0.5, 1, 1, 1.5, 2.5])
-    assert link.timeline.ledger.bits("data") == 2 * full + 11
+    assert times == pytest.approx([0.5, 1, 1.5, 2.5, 3])
+    assert link.timeline.ledger.bits("data") == 3 * FULL_BLOCK + 11 - 1000
+    assert link.timeline.ledger.bits("feedback") == 1000
+
+
+@pytest.mark.parametrize("phase", ["data", "feedback"])
+@pytest.mark.parametrize(
+    ("helpers", "mhz", "slots"), [(2, 10, 1), (3, 10, 2), (15, 10, 8), (15, 20, 3), (15, 40, 2)]
+)
+def test_senders_that_do_not_fit_wait_for_a_later_slot(helpers, mhz, slots, phase):
+    link, bits = carrier(Sidelink(bandwidth_mhz=mhz, **STEADY), 50, helpers + 1), [300] * helpers
+    assert link.send(phase, [0, *bits])[1:].tolist() == bits
+    assert link.timeline.ledger.total_ms == 0.5 * slots
+
+
+def test_a_helper_without_a_turn_before_the_deadline_expects_nothing():
+    link, helpers = carrier(Sidelink(**STEADY), 50, 8, deadline_ms=1), range(1, 8)
+    expected = link.expected_uplink("data", helpers) * link.symbols_after_pilots(helpers)
+    assert link.send("data", [0, *[1e6] * 7]) == pytest.approx(expected)
+    assert np.count_nonzero(expected > 1) == 4
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_round_robin_gives_each_group_its_share(seed):
+    rng = np.random.default_rng(seed)
+    needs, subchannels = rng.integers(1, 6, rng.integers(1, 9)), int(rng.integers(1, 6))
+    groups = [[k] for k in range(len(needs))]
+    schedule = RoundRobin(groups, needs.tolist(), [subchannels] * len(needs), subchannels)
+    served = np.zeros(len(needs))
+    for turns in islice(schedule.slots(), -(-needs.sum() // subchannels)):
+        assert sorted(n for own in turns.values() for n in own) == list(range(subchannels))
+        served[list(turns)] += [len(own) for own in turns.values()]
+    assert (served >= needs).all()
 
 
 @pytest.mark.parametrize("limit", ["deadline_ms", "airtime_budget_ms"])
 def test_a_limit_leaves_whole_slots(limit):
     link = carrier(Sidelink(**STEADY), 50, **{limit: 1.4})
-    assert link.send("data", [0, 1e6])[1] == pytest.approx(2 * 9 * 288 * 5.55, rel=0.01)
+    assert link.send("data", [0, 1e6])[1] == 2 * FULL_BLOCK
     assert link.timeline.ledger.total_ms == pytest.approx(1)
 
 
@@ -151,8 +207,10 @@ def test_a_failed_message_is_sent_again_or_lost(up):
     def lost(retransmissions):
         channel = Sidelink(k_factor_db=-100, delay_spread_ns=0, retransmissions=retransmissions)
         links = [carrier(channel, 20, seed=seed) for seed in range(200)]
+        expected = links[0].expected_uplink if up else links[0].expected_downlink
+        bits = round(14 * expected("data", [1])[1])  # one full block
         whole = [
-            link.send("data", [0, 900])[1] == 900 if up else link.broadcast("grant", 900, [1])
+            link.send("data", [0, bits])[1] == bits if up else link.broadcast("grant", bits, [1])
             for link in links
         ]
         return 1 - np.mean(whole), np.array([link.timeline.ledger.total_ms for link in links])
@@ -168,4 +226,4 @@ def test_antennas_let_senders_share_subcarriers():
         assert link.send("data", [0, *[1e5] * 4])[1:].tolist() == [1e5] * 4
         return link.timeline.ledger.total_ms
 
-    assert time_ms(1) > 4e5 / (9 * 288 * 5.56) / 2 > 2.5 * time_ms(4)
+    assert time_ms(1) > 4e5 / FULL_BLOCK / 2 > 2.5 * time_ms(4)

@@ -14,6 +14,7 @@ from airfusion_perception.radio.links.shannon.carrier import ShannonCarrier
 from airfusion_perception.radio.medium import Medium, carrier_of
 
 SENDERS_PER_VOXEL = 1.15  # how much several helpers expect their lists to overlap
+_LIST_TIME_SHARE = 0.7  # one slow list must not take the time that the others' data needs
 _WANTED_PILOT_SNR = from_db(20)  # the inversion error is about one over this
 _MAX_PILOT_SHARE = 0.1  # in one direction, of the coherence interval or of the deadline
 _MESSAGES_PER_INTERVAL = 3  # the pairing, the loads and the SNRs each end on a whole symbol
@@ -88,6 +89,10 @@ class Timing:
         if self._at_start == math.inf or not self.carrier.control_on_air:
             return 0
         return self.run_control(len(self.senders), self.senders) / self.block_symbols
+
+    def list_symbols(self) -> float:
+        """The time after which the ego stops waiting for voxel lists."""
+        return _LIST_TIME_SHARE * self.medium.symbols_left("feedback")
 
     def has_time_for(self, agent: int, rows: float, list_bits: float) -> bool:
         """Whether so many rows can be superposed, if all helpers list as many."""

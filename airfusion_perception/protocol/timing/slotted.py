@@ -18,17 +18,20 @@ from airfusion_perception.radio.links.slotted.carrier import SlotCarrier
 from airfusion_perception.radio.slots import SLOT_SYMBOLS, USABLE_SYMBOLS
 
 _MOST_BEAMS = 6  # pilots through combiners that fit beside a grant
+_MAX_LIST_SLOTS = 1000  # bounds the work under a deadline that is practically unlimited
 
 
 class SlotTiming(Timing):
     """After the lists come rounds: the ego's grant and pilots, then the senders' data."""
 
+    def list_symbols(self) -> float:
+        """The lists also have to leave one slot for the grant and one for the data."""
+        return min(super().list_symbols(), (self._slots_left() - 2) * SLOT_SYMBOLS)
+
     def has_time_for(self, agent: int, rows: float, list_bits: float) -> bool:
-        if rows > self._max_cells:
-            return False
-        senders = len(self.senders)
-        bits = list_bits + self.code.level_bits
-        feedback = math.ceil(min(bits / self._uplink[agent] / SLOT_SYMBOLS, 1e9))
+        if rows > self._max_cells or self._slots_left() == math.inf:
+            return rows <= self._max_cells
+        feedback, senders = self._feedback_slots(agent, list_bits + self.code.level_bits)
         voxels = rows * max(senders / SENDERS_PER_VOXEL, 1)
         return feedback + self._slots_for(voxels, senders, [agent]) <= self._slots_left()
 
@@ -53,6 +56,31 @@ class SlotTiming(Timing):
         assert isinstance(self.carrier, SlotCarrier)
         return self.carrier
 
+    def _feedback_slots(self, agent: int, bits: float) -> tuple[float, int]:
+        """The slots that the lists take if this helper's has so many bits, and their number."""
+        if not self.carrier.control_on_air:
+            return math.ceil(min(bits / self._uplink[agent] / SLOT_SYMBOLS, 1e9)), len(self.senders)
+        capacity, cycle_slots = self._list_capacity
+        if (last := int(np.searchsorted(capacity[:, agent], bits))) == len(capacity):
+            return math.inf, 1
+        return max(last + 1, cycle_slots), int(np.count_nonzero(capacity[-1]))
+
+    @cached_property
+    def _list_capacity(self) -> tuple[NDArray, int]:
+        """The list bits [slots, K] that each helper can have sent by the end of each slot.
+
+        Also returns the slots until all have had a turn. A helper whose first turn would come too
+        late sends no list.
+        """
+        carrier, slots = (
+            self._slotted,
+            int(min(self.list_symbols() / SLOT_SYMBOLS, _MAX_LIST_SLOTS)),
+        )
+        if slots < 1 or not (schedule := carrier.blind_schedule(self.senders)):
+            return np.zeros((0, carrier.agents)), 0
+        bits = carrier.scheduler.expected_bits(schedule, slots, carrier.channel.antennas, 1)
+        return bits.cumsum(axis=0), min(schedule.cycle_slots, slots)
+
     @cached_property
     def _round_symbols(self) -> int:
         """The usable symbols of the senders' slots between two slots of the ego's."""
@@ -76,6 +104,5 @@ class SlotTiming(Timing):
         )
         bits += 2 * control.HEADER_BITS + voxels * math.log2(blocks * self.block_voxels / voxels)
         grant = min(bits / rounds / self._downlink[links].min() / SLOT_SYMBOLS, 1e9)
-        pilots = 1 / USABLE_SYMBOLS
         data = math.ceil((symbols + rounds - 1) / USABLE_SYMBOLS)
-        return rounds * math.ceil(grant + pilots) + data
+        return rounds * math.ceil(grant) + data

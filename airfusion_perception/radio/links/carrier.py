@@ -60,6 +60,14 @@ class Carrier(ABC):
             bits = np.where(self.mean_snr > 0, bits, 0)
         return self._send(phase, bits, within) if max(bits) > 0 else np.zeros(self.agents)
 
+    def send_packets(self, list_bits: NDArray, payload_bits: NDArray) -> tuple[NDArray, NDArray]:
+        """Each agent sends a voxel list and then its payload, with these lengths [K].
+
+        Returns whether each whole list has arrived [K], and the payload bits that have [K].
+        """
+        listed = self.send("feedback", list_bits) >= list_bits
+        return listed, self.send("data", payload_bits * listed)
+
     def broadcast(self, phase: Phase, bits: float, listeners: Sequence[int]) -> bool:
         listeners = list(listeners)
         if not bits or not listeners:

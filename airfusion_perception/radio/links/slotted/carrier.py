@@ -112,11 +112,15 @@ class SlotCarrier(SlotMessages):
             if end <= done:
                 break
             begun, known_in = -(-end // symbols), timeline.interval
-            if not self.broadcast("grant", grant_bits[len(paired_in) : begun].sum(), senders):
+            beams = 1 if self.channel.antennas == 1 else begun - done // symbols
+            bits = grant_bits[len(paired_in) : begun].sum()
+            if bits and self.control_on_air:
+                if not self._broadcast("grant", bits, senders, beams):
+                    break
+            elif not self.broadcast("grant", bits, senders):
                 break
             paired_in += [known_in] * (begun - len(paired_in))
-            beams = begun - done // symbols
-            if (time := self._sound(1 if self.channel.antennas == 1 else beams)) is None:
+            if (time := self._sound(beams)) is None:
                 break
             more, more_times = self._book_symbols(end - done)
             booked, times, sounded = booked + more, times + more_times, sounded + [time] * len(more)

@@ -10,7 +10,6 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-CRC_BITS = 16
 _LONGEST_CODE_BLOCK = 8448
 _WIDTH_DB = 6.0  # the deviation of the normal curve, times the root of the block's length
 # Bits a QAM symbol -> the gap in dB, and the code rates times 1024
@@ -22,11 +21,12 @@ _TABLE = {
 _ORDER, _GAP_DB, _RATE = np.array(
     [(order, gap_db, rate) for order, (gap_db, rates) in _TABLE.items() for rate in rates]
 ).T
-EFFICIENCY = _ORDER * _RATE / 1024  # bits a resource element, by the MCS index
+CODE_RATE = _RATE / 1024  # by the MCS index
+EFFICIENCY = _ORDER * CODE_RATE  # in bits per resource element
 THRESHOLD_DB = 10 * np.log10(2**EFFICIENCY - 1) + _GAP_DB
 
 
-def highest_mcs(snr_db: NDArray) -> NDArray:
+def highest_mcs(snr_db: NDArray | float) -> NDArray:
     """The fastest scheme whose threshold is reached, or 0 if there is none."""
     return (np.searchsorted(THRESHOLD_DB, snr_db, "right") - 1).clip(0)
 

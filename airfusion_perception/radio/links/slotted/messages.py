@@ -1,11 +1,14 @@
 """Digital messages in slots: transport blocks that can fail, and are then sent again.
 
-A decoded block gets no answer. After a failure the other side takes a slot to say so. That answer
-also lets the ego grant shares and an MCS from what it has measured.
+A sender has one transport block in a slot, on whole sub-channels. Helpers start with equal turns.
+If bits remain after a few slots, the ego takes a slot to report the failed blocks and to grant
+turns in proportion to what each helper has left. A decoded block gets no acknowledgement.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,50 +17,30 @@ from airfusion_perception.radio.channels.drawn import DrawnChannel
 from airfusion_perception.radio.ledger import Phase
 from airfusion_perception.radio.links.carrier import Carrier
 from airfusion_perception.radio.links.settings import MediumSettings
-from airfusion_perception.radio.links.slotted import mcs
-from airfusion_perception.radio.links.slotted.adaptation import PILOT_SYMBOLS, Adaptation, Allotment
+from airfusion_perception.radio.links.slotted import mcs, transport
+from airfusion_perception.radio.links.slotted.adaptation import RoundRobin, Scheduler
+from airfusion_perception.radio.links.slotted.queue import SendQueue
 from airfusion_perception.radio.links.slotted.timeline import SlotTimeline
 from airfusion_perception.radio.links.spatial import mmse_snr
 from airfusion_perception.radio.slots import SLOT_SYMBOLS, USABLE_SYMBOLS
 
-_HEADER_SYMBOLS = PILOT_SYMBOLS + 1  # and the sidelink control information
-_PAYLOAD_SYMBOLS = USABLE_SYMBOLS - _HEADER_SYMBOLS
-_BLIND_SLOTS, _GRANTED_SLOTS = 3, 12  # after so many, the helpers stop to listen for a grant
-_GRANT_BITS = 40  # for each sender: its failed blocks, its subcarriers and its MCS
-_STEP_DB = 3.0  # how much more careful the choice of an MCS is after each failure
-_MARGIN_DB = 1.0
+_BLIND_SLOTS, _GRANTED_SLOTS = 3, 12  # the helpers then listen for a grant, if each has had a turn
+_GRANT_BITS = 40  # for each sender: its failed blocks, its weight in the schedule and its SINR
+_BACKOFF_DB = 3.0  # each failure lowers the SNR for which the MCS is chosen by this much
+_MARGIN_DB = 1.0  # below an estimated SNR
+
+# The SINRs [K] in dB for which senders choose their MCS, from `uses` [K, M] and the layers
+ExpectedSnr = Callable[[NDArray, int], NDArray]
 
 
-class _Message:
-    """One sender's bits. Only those before the first gap are of use to the receiver."""
+@dataclass(frozen=True)
+class _Round:
+    """The helpers' slots between two of the ego's."""
 
-    def __init__(self, bits: float) -> None:
-        self.bits, self.failures = bits, 0
-        self.waiting: list[tuple[float, float]] = [(0, bits)]
-        self.failed: list[tuple[float, float]] = []
-
-    @property
-    def left(self) -> float:
-        return sum(end - start for start, end in self.waiting)
-
-    @property
-    def delivered(self) -> float:
-        return min((start for start, _ in self.failed + self.waiting), default=self.bits)
-
-    def send(self, bits: float, decoded: bool) -> None:
-        while bits > 0 and self.waiting:
-            start, end = self.waiting.pop(0)
-            if end - start > bits + 1e-6:
-                self.waiting.insert(0, (start + bits, end))
-                end = start + bits
-            self.failed += [] if decoded else [(start, end)]
-            bits -= end - start
-
-    def end_round(self, delivered_before: float) -> None:
-        """Queue the failed blocks again, and count how often the first of them has failed."""
-        stuck = self.delivered == delivered_before
-        self.failures = self.failures + 1 if stuck else int(bool(self.failed))
-        self.waiting, self.failed = self.failed + self.waiting, []
+    schedule: RoundRobin
+    slots: int
+    expected_snr_db: ExpectedSnr
+    silent: Sequence[int] = ()  # the helpers that missed the grant
 
 
 class SlotMessages(Carrier):
@@ -71,181 +54,229 @@ class SlotMessages(Carrier):
         assert slots is not None and drawn.rays is not None
         self.timeline = SlotTimeline(channel, settings.deadline_ms, settings.airtime_budget_ms)
         self._rays, self._retransmissions = drawn.rays, slots.retransmissions
-        self._adapt = Adaptation(self.mean_snr, channel.subcarriers, self.fidelity, self.perfect)
+        self.scheduler = Scheduler(self.mean_snr, channel.subcarriers, self.fidelity, self.perfect)
         self._decoding = drawn.seed.rng("decoding")
-        self._header_slot = -1
         self._heard: list[tuple[int, list[int]]] = []  # when the ego had pilots, and from whom
 
+    def send_packets(self, list_bits: NDArray, payload_bits: NDArray) -> tuple[NDArray, NDArray]:
+        """A list and its payload share their transport blocks."""
+        if not self.control_on_air:
+            return super().send_packets(list_bits, payload_bits)
+        phase: Phase = "data" if payload_bits.any() else "feedback"
+        delivered = self._send_uplink(phase, list_bits + payload_bits, list_bits, math.inf, False)
+        return delivered >= list_bits, (delivered - list_bits).clip(0)
+
+    def blind_schedule(self, senders: Sequence[int]) -> RoundRobin | None:
+        """The turns of those `senders` that are in reach, or None if there are none."""
+        in_reach = self.scheduler.in_reach(self.channel.antennas)
+        senders = [k for k in senders if in_reach[k]]
+        return self.scheduler.blind(senders, self.channel.antennas) if senders else None
+
+    def broadcast_block_bits(self, pilot_symbols: int) -> NDArray:
+        """The bits [K] that one of the ego's slots carries, if that link is its weakest."""
+        widest, expected = self.scheduler.widest(1).tolist(), self.scheduler.expected_block_bits
+        return np.array([expected(n, 1, 1, pilot_symbols)[k] for k, n in enumerate(widest)])
+
     def symbols_after_pilots(self, senders: Sequence[int], repeats: int | None = None) -> float:
-        """The rates allow for pilots already, so this only takes off the slots of the grants."""
-        slots = self.timeline.slots_left("pilots")
-        if slots == math.inf:
-            return slots
-        grants = math.ceil(max(slots - _BLIND_SLOTS - 2, 0) / (_GRANTED_SLOTS + 1))
-        return self.timeline.left("pilots") - grants * SLOT_SYMBOLS
+        """The rates allow for pilots already, so this only subtracts the slots of the grants."""
+        slots, schedule = self.timeline.slots_left("pilots"), self.blind_schedule(senders)
+        if slots < math.inf and schedule:
+            blind = max(_BLIND_SLOTS, schedule.cycle_slots)
+            slots -= math.ceil(max(slots - blind - 2, 0) / (_GRANTED_SLOTS + 1))
+        return slots * SLOT_SYMBOLS
 
     def _expected_uplink(self, senders: Sequence[int]) -> NDArray:
-        antennas = self.channel.antennas
-        layers = self._adapt.blind_layers(list(senders), antennas)
-        return _net(self._adapt.blind_rates(len(senders), antennas, layers))
+        """Under a short deadline, only the turns before it count."""
+        if not (schedule := self.blind_schedule(senders)):
+            return np.zeros(self.agents)
+        period, left = len(schedule.groups), self.timeline.slots_left("pilots")
+        slots = int(left) if 0 < left < _BLIND_SLOTS + 2 + schedule.cycle_slots else period
+        bits = self.scheduler.expected_bits(schedule, slots, self.channel.antennas)
+        return bits.mean(axis=0) / SLOT_SYMBOLS
 
     def _expected_downlink(self, listeners: Sequence[int]) -> NDArray:
-        return _net(self._adapt.blind_rates(1, 1, 1))
+        return self.broadcast_block_bits(1) / SLOT_SYMBOLS
 
     def _send(self, phase: Phase, bits: NDArray, within: float) -> NDArray:
-        timeline, antennas = self.timeline, self.channel.antennas
-        senders = np.flatnonzero((bits > 0) & self._adapt.in_reach(antennas)).tolist()
-        messages = {k: _Message(bits[k]) for k in senders}
-        last_slot = timeline.interval + max(within / SLOT_SYMBOLS, 1)
-        allotment = self._adapt.blind(senders, antennas) if senders else None
-        burst, active = _BLIND_SLOTS, messages
-        while allotment:
-            before = {k: message.delivered for k, message in active.items()}
-            slots = min(timeline.slots_left(phase), last_slot - timeline.interval)
-            # A grant with less than two slots after it would not pay.
-            end = timeline.interval + (burst if slots >= burst + 3 else slots)
-            self._burst(phase, active, allotment, end)
-            for k, message in active.items():
-                message.end_round(before[k])
-            active = {
-                k: m for k, m in active.items() if m.left and m.failures <= self._retransmissions
-            }
-            slots = min(timeline.slots_left(phase), last_slot - timeline.interval)
-            allotment = self._grant(active) if active and slots >= 2 else None
-            burst = _GRANTED_SLOTS
-        delivered = np.zeros(self.agents)
-        delivered[senders] = [message.delivered for message in messages.values()]
+        return self._send_uplink(phase, bits, 0 * bits, within, sounding=phase == "feedback")
+
+    def _send_uplink(
+        self, phase: Phase, bits: NDArray, list_bits: NDArray, within: float, sounding: bool
+    ) -> NDArray:
+        """Send `bits` [K] in rounds, and return how many arrive without a gap.
+
+        With `sounding`, each slot ends with a symbol of pilots across the whole band, which the
+        ego needs for the pairing.
+        """
+        timeline, delivered = self.timeline, np.zeros(self.agents)
+        if not (schedule := self.blind_schedule(np.flatnonzero(bits > 0).tolist())):
+            return delivered
+        queues = {k: SendQueue(bits[k], list_bits[k]) for group in schedule.groups for k in group}
+        last_slot, active = timeline.interval + max(within / SLOT_SYMBOLS, 1), queues
+
+        def slots_left() -> float:
+            return min(timeline.slots_left(phase), last_slot - timeline.interval)
+
+        this: _Round | None = _Round(schedule, _BLIND_SLOTS, self._cautious_snr_db)
+        while this:
+            slots = max(this.slots, this.schedule.cycle_slots)
+            if slots_left() < slots + 3:  # a grant with fewer than two slots after it would not pay
+                slots = int(slots_left())
+            self._play_round(phase, active, this, slots, list(queues) if sounding else [])
+            for queue in active.values():
+                queue.end_round()
+            active = {k: q for k, q in active.items() if q.left and not self._gives_up(q)}
+            this = self._grant(active) if active and slots_left() >= 2 else None
+        delivered[list(queues)] = [queue.delivered for queue in queues.values()]
         return delivered
 
-    def _broadcast(self, phase: Phase, bits: float, listeners: list[int]) -> bool:
-        if not self._adapt.in_reach(1)[listeners].all():
-            return False
-        message = _Message(bits)
-        while True:
-            before, allotment = message.delivered, self._downlink(listeners, message.failures)
-            missed = self._burst(phase, {0: message}, allotment, math.inf, listeners)
-            message.end_round(before)
-            if not message.left:
-                return True
-            if message.failures > self._retransmissions or self.timeline.slots_left(phase) < 2:
-                return False
-            self._uplink_pilots(missed)  # with nothing else in their slot, they say "again"
+    def _play_round(
+        self,
+        phase: Phase,
+        queues: dict[int, SendQueue],
+        this: _Round,
+        slots: int,
+        sounding: list[int],
+    ) -> None:
+        """Play up to `slots` slots. A turn stays empty if its sender has finished."""
+        for turns in islice(this.schedule.slots(), slots):
+            waiting = {k: q for k, q in queues.items() if q.left and k not in this.silent}
+            if not waiting or not self.timeline.open_slot(phase, from_ego=False):
+                return
+            sending = {k: queue for k, queue in waiting.items() if k in turns}
+            uses = self.scheduler.uses({k: turns[k] for k in sending})
+            expected_db = this.expected_snr_db(uses, this.schedule.layers)
+            sinr = self._sinr(self._slot_gains(), uses)
+            blocks = {
+                k: self._send_block(queue, expected_db[k], {k: sinr[k, uses[k]]}, bool(sounding))[0]
+                for k, queue in sending.items()
+            }
+            self._book_blocks(phase, blocks, bool(sounding), (0,))
+            self._heard.append((self.timeline.slot_middle, list(sending)))
+            if sounding:
+                self._uplink_pilots(sounding)
 
-    def _downlink(self, listeners: list[int], failures: int) -> Allotment:
-        """The allotment of a broadcast from the ego's first antenna, for the weakest listener."""
-        uses, width = np.zeros((self.agents, self.channel.subcarriers), bool), self._adapt.widths
-        uses[0, : width(self.channel.subcarriers, 1)[listeners].min()] = True
-        snr_db = self._adapt.cautious_snr_db(uses[0].sum(), 1, 1)[listeners].min()
-        return Allotment(uses, np.full(self.agents, mcs.highest_mcs(snr_db - _STEP_DB * failures)))
-
-    def _grant(self, active: dict[int, _Message]) -> Allotment | None:
-        """The ego's answer. A sender that does not hear it stays silent in the next round."""
-        left, failures = np.zeros((2, self.agents))
-        for k, message in active.items():
-            left[k], failures[k] = message.left, message.failures
+    def _grant(self, active: dict[int, SendQueue]) -> _Round | None:
+        """The ego's answer to a round. None if it misses the deadline."""
+        left = np.bincount(list(active), [queue.left for queue in active.values()], self.agents)
         gains = self._scaled(self.ego_gains(np.array([self.timeline.interval]))[0])
         trust = self.channel.correlation(3 * SLOT_SYMBOLS / self.channel.symbols_per_ms) ** 2
 
-        def judge(uses: NDArray, cautious_db: NDArray) -> NDArray:
-            bits = np.log2(1 + self._sinr(gains, uses)).sum(axis=1) / uses.sum(axis=1).clip(1)
-            measured_db = 10 * np.log10((2**bits - 1).clip(1e-30)) - _MARGIN_DB
-            return trust * measured_db + (1 - trust) * cautious_db - _STEP_DB * failures
+        def at_ego_db(uses: NDArray, layers: int) -> NDArray:
+            """The ego relies on its estimates only as far as they will still hold."""
+            measured_db = self._effective_db(gains, uses) - _MARGIN_DB
+            return trust * measured_db + (1 - trust) * self._cautious_snr_db(uses, layers)
 
-        allotment = self._adapt.granted(left, self.channel.antennas, judge)
-        listeners, bits = list(active), _GRANT_BITS * len(active)
+        schedule = self.scheduler.granted(left, self.channel.antennas, at_ego_db)
+        listeners, bits, missed = list(active), _GRANT_BITS * len(active), list[int]()
         if self._is_beside("grant"):
-            return allotment if self.broadcast("grant", bits, listeners) else None
-        grant, downlink = _Message(bits), self._downlink(listeners, 2)
-        allotment.uses[self._burst("grant", {0: grant}, downlink, math.inf, listeners)] = False
-        if not allotment.uses.any() and self.timeline.make_room("grant", False, 1):
-            self.timeline.book("grant", 1, np.zeros(self.agents))  # the ego listens in vain
-        return None if grant.left else allotment
+            sent = self.broadcast("grant", bits, listeners)
+        else:
+            grant = SendQueue(bits)
+            grant.failures = 2  # it is sent only once, so it takes a robust MCS
+            missed = self._broadcast_round("grant", grant, listeners, 0)
+            sent = not grant.left
+        if len(missed) == len(listeners) and self.timeline.open_slot("grant", from_ego=False):
+            self.timeline.book("grant", USABLE_SYMBOLS, np.zeros(self.agents))  # nobody answers
+        return _Round(schedule, _GRANTED_SLOTS, at_ego_db, missed) if sent else None
 
-    def _burst(
-        self,
-        phase: Phase,
-        messages: dict[int, _Message],
-        allotment: Allotment,
-        last_slot: float,
-        listeners: list[int] | None = None,
+    def _broadcast(
+        self, phase: Phase, bits: float, listeners: list[int], pilot_symbols: int = 1
+    ) -> bool:
+        if not self.scheduler.in_reach(1)[listeners].all():
+            return False
+        queue = SendQueue(bits)
+        while True:
+            missed = self._broadcast_round(phase, queue, listeners, pilot_symbols)
+            queue.end_round()
+            if not queue.left:
+                return True
+            if self._gives_up(queue) or self.timeline.slots_left(phase) < 2:
+                return False
+            self._uplink_pilots(missed)  # a slot with pilots alone asks for a retransmission
+
+    def _broadcast_round(
+        self, phase: Phase, queue: SendQueue, listeners: list[int], pilot_symbols: int
     ) -> list[int]:
-        """Send a block from each sender in each slot, to the ego or else from it to `listeners`.
-
-        Returns the helpers on whose links a block failed.
-        """
-        timeline, rates, missed = self.timeline, allotment.rates, set[int]()
-        from_ego, senders = listeners is not None, list(messages)
-        while senders := [
-            k for k in senders if messages[k].left and rates[k] * _PAYLOAD_SYMBOLS > mcs.CRC_BITS
-        ]:
-            if not self._open(phase, from_ego, senders, last_slot):
-                break
-            needed = {k: math.ceil((messages[k].left + mcs.CRC_BITS) / rates[k]) for k in senders}
-            symbols = min(max(needed.values()), timeline.room(phase, from_ego))
-            snr_of = self._block_snr(timeline.now + symbols / 2, allotment.uses, senders, from_ego)
-            arrived, power_mw = np.zeros((2, self.agents))
-            for k in senders:
-                bits = min(messages[k].left, math.floor(rates[k] * symbols) - mcs.CRC_BITS)
-                if bits <= 0:
-                    continue
-                index, size = allotment.mcs[k], bits + mcs.CRC_BITS
-                failed = [
-                    link
-                    for link in listeners or [k]
-                    if self._decoding.random()
-                    < mcs.block_error_rate(mcs.effective_snr_db(snr_of(link), index), index, size)
-                ]
-                missed.update(failed)
-                messages[k].send(bits, decoded=not failed)
-                arrived[k] = 0 if failed else bits
-                power_mw[k] = self.power_mw * min(needed[k] / symbols, 1)
-            timeline.book(phase, symbols, power_mw, arrived, tuple(listeners or [0]))
+        """Send each block once from the ego's first antenna. Returns who has missed one."""
+        subchannels = range(self.scheduler.widest(1)[listeners].min())
+        uses = self.scheduler.uses(dict.fromkeys(listeners, subchannels))
+        expected_db = self.scheduler.cautious_snr_db(uses.sum(axis=1), 1, 1)[listeners].min()
+        missed, agent = set[int](), np.arange(self.agents)[:, None]
+        while queue.left and self.timeline.open_slot(phase, from_ego=True):
+            gains = self._slot_gains()[:1]
+            sinr = {k: self._sinr(gains, uses & (agent == k))[k, uses[k]] for k in listeners}
+            block, failed = self._send_block(queue, expected_db, sinr, pilot_symbols)
+            self._book_blocks(phase, {0: block}, pilot_symbols, tuple(listeners))
+            missed.update(failed)
         return sorted(missed)
 
-    def _open(self, phase: Phase, from_ego: bool, senders: list[int], last_slot: float) -> bool:
-        """Find room for a payload, and send the slot's pilots and control if it has none yet."""
-        timeline = self.timeline
-        if self._header_slot == timeline.interval and timeline.room(phase, from_ego):
-            return True
-        if timeline.interval + 1 > last_slot or not timeline.make_room(
-            phase, from_ego, _HEADER_SYMBOLS + 1
-        ):
-            return False
-        self._header_slot, power_mw = timeline.interval, self._power_of(senders)
-        if not from_ego:  # pilots are spread over the slot
-            self._heard.append((SLOT_SYMBOLS * timeline.interval + SLOT_SYMBOLS // 2, senders))
-        timeline.book("pilots", PILOT_SYMBOLS, power_mw)
-        timeline.book(phase, _HEADER_SYMBOLS - PILOT_SYMBOLS, power_mw)
-        return True
+    def _send_block(
+        self, queue: SendQueue, expected_db: float, sinr: dict[int, NDArray], pilot_symbols: int
+    ) -> tuple[tuple[float, float, bool], list[int]]:
+        """Send one transport block over links with this true `sinr` on each of its subcarriers.
+
+        Returns its list bits, its other bits and whether it was decoded, and the failed links.
+        """
+        sizes = transport.block_sizes(len(next(iter(sinr.values()))), pilot_symbols)
+        index = transport.choose_mcs(sizes, expected_db - _BACKOFF_DB * queue.failures, queue.left)
+        coded = sizes[index] + transport.crc_bits(sizes[index])
+        failed = [
+            link
+            for link, snr in sinr.items()
+            if self._decoding.random()
+            < mcs.block_error_rate(mcs.effective_snr_db(snr, index), index, coded)
+        ]
+        return (*queue.send(sizes[index], decoded=not failed), not failed), failed
+
+    def _book_blocks(
+        self,
+        phase: Phase,
+        blocks: dict[int, tuple[float, float, bool]],
+        pilot_symbols: int,
+        listeners: tuple[int, ...],
+    ) -> None:
+        """Book a slot except for its `pilot_symbols`. Lists and payloads share it by their bits."""
+        table, power_mw = np.zeros((self.agents, 3)), self._power_of(list(blocks))
+        for k, block in blocks.items():
+            table[k] = block
+        of_lists, others, decoded = table.T
+        self.timeline.book("pilots", 1, power_mw)  # the DMRS take as many elements as one symbol
+        symbols = USABLE_SYMBOLS - 1 - pilot_symbols
+        if of_lists.any():
+            share = of_lists.sum() / (of_lists.sum() + others.sum())
+            for_lists = symbols if share == 1 else min(math.ceil(share * symbols), symbols - 1)
+            self.timeline.book("feedback", for_lists, power_mw, of_lists * decoded, listeners)
+            symbols -= for_lists
+        if symbols:
+            self.timeline.book(phase, symbols, power_mw, others * decoded, listeners)
 
     def _uplink_pilots(self, senders: list[int]) -> bool:
-        """One symbol, in which the senders interleave their pilots."""
+        """One symbol in which the senders interleave their pilots. False if time is up."""
         if not self.timeline.make_room("pilots", False, 1):
             return False
         self._heard.append((self.timeline.now, senders))
         self.timeline.book("pilots", 1, self._power_of(senders))
         return True
 
-    def _block_snr(
-        self, time: float, uses: NDArray, senders: list[int], from_ego: bool
-    ) -> Callable[[int], NDArray]:
-        """For a link, the SINR on each subcarrier of its block."""
-        gains = self._scaled(self._rays.at(np.array([time]))[0])
-        if from_ego:
-            alone = np.eye(self.agents, dtype=bool)[..., None] & uses[0]
-            return lambda link: self._sinr(gains[:1], alone[link])[link, uses[0]]
-        uses = uses & (self._power_of(senders) > 0)[:, None]
-        sinr = self._sinr(gains, uses)
-        return lambda link: sinr[link, uses[link]]
+    def _gives_up(self, queue: SendQueue) -> bool:
+        return queue.failures > self._retransmissions
+
+    def _cautious_snr_db(self, uses: NDArray, layers: int) -> NDArray:
+        return self.scheduler.cautious_snr_db(uses.sum(axis=1), self.channel.antennas, layers)
+
+    def _slot_gains(self) -> NDArray:
+        """The true gains [N, K, M] in the middle of the present slot, scaled to SNRs."""
+        return self._scaled(self._rays.at(np.array([self.timeline.slot_middle]))[0])
 
     def _sinr(self, gains: NDArray, uses: NDArray) -> NDArray:
-        accuracy = self._adapt.accuracy(uses.sum(axis=1), max(uses.sum(axis=0).max(), 1))
+        accuracy = self.scheduler.accuracy(uses.sum(axis=1), max(uses.sum(axis=0).max(), 1))
         return mmse_snr(gains, uses, self.mean_snr, accuracy)
 
+    def _effective_db(self, gains: NDArray, uses: NDArray) -> NDArray:
+        """The flat SINR [K] in dB that has the mean capacity of each sender's subcarriers."""
+        bits = np.log2(1 + self._sinr(gains, uses)).sum(axis=1) / uses.sum(axis=1).clip(1)
+        return 10 * np.log10((2**bits - 1).clip(1e-30))
+
     def _power_of(self, senders: list[int]) -> NDArray:
-        return self.power_mw * np.bincount(senders, minlength=self.agents)
-
-
-def _net(rates: NDArray) -> NDArray:
-    """Rates as a mean over all symbols of a slot."""
-    return (rates * _PAYLOAD_SYMBOLS - mcs.CRC_BITS).clip(0) / SLOT_SYMBOLS
+        return self.power_mw * np.bincount(np.array(senders, int), minlength=self.agents)

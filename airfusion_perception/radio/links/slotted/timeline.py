@@ -34,6 +34,10 @@ class SlotTimeline:
         """The number of the next usable symbol, counted from the start of the frame."""
         return SLOT_SYMBOLS * self.interval + 1 + self._used
 
+    @property
+    def slot_middle(self) -> int:
+        return SLOT_SYMBOLS * self.interval + SLOT_SYMBOLS // 2
+
     def left(self, phase: Phase) -> float:
         """The symbols that `phase` may still take, with those that new slots lose."""
         return self.slots_left(phase) * SLOT_SYMBOLS + self.room(phase, self._from_ego)
@@ -52,8 +56,10 @@ class SlotTimeline:
 
     def make_room(self, phase: Phase, from_ego: bool, symbols: int) -> bool:
         """Open a slot unless the present one has so many symbols. False if time is up."""
-        if self.room(phase, from_ego) >= symbols:
-            return True
+        return self.room(phase, from_ego) >= symbols or self.open_slot(phase, from_ego)
+
+    def open_slot(self, phase: Phase, from_ego: bool) -> bool:
+        """Start a new slot for the ego or for the helpers. False if time is up."""
         if self.slots_left(phase) < 1:
             return False
         self.interval, self._from_ego, self._used = self.interval + 1, from_ego, 0
