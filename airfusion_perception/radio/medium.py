@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from numbers import Integral
 
 import numpy as np
 import torch
@@ -90,21 +91,28 @@ class Medium:
         Args:
             senders: The agents that take part.
             repeats: The pilot symbols in each direction. More give better estimates. The default
-                suits a digital message. The sidelink always has one.
+                suits a digital message. On the sidelink, `link.pilot_repeats` decides.
 
         Returns:
             False if the deadline leaves no time for the pilots.
         """
         return not len(senders) or self._carrier.refresh_estimates(senders, repeats)
 
-    def helper_estimates(self) -> NDArray:
+    def helper_estimates(self, symbols: int | None = None) -> NDArray:
         """Complex [K, M]: row k is helper k's estimate of its gain h to the ego's first antenna.
 
         Only helper k knows row k. Without current pilots, the estimate is the root of the link's
         mean gain. On the sidelink the ego's pilots need a slot of the ego's, which is spent when
-        this method first needs them after `send_pilots`.
+        this method first needs them after `send_pilots`. The channel changes within a slot there,
+        so the estimate is the helper's prediction, averaged over the next 12 data symbols.
+
+        Args:
+            symbols: If given, the result is [K, T, M], with a prediction for each of the next T
+                `symbols` that `superpose` would send. Without slots, they are all the same.
         """
-        return self._carrier.helper_estimates().astype(complex)
+        if symbols is not None and not (isinstance(symbols, Integral) and symbols >= 0):
+            raise InputError(f"helper_estimates needs a whole number of symbols, not {symbols!r}.")
+        return self._carrier.helper_estimates(symbols).astype(complex)
 
     def ego_estimates(self) -> NDArray:
         """Complex [N, K, M]: the ego's estimates of the gains h at each of its antennas.

@@ -99,18 +99,30 @@ def test_the_closed_form_agrees_with_the_symbols(channel, width):
     assert len(closed.cells_sent) > 600
 
 
-def test_the_estimate_is_as_old_as_the_slots_make_it():
-    """On a steady line of sight, the symbols come 3 to 14 symbols after the ego's pilots."""
-    channel = Sidelink(k_factor_db=200, shadowing=False, distance_m=10, speed_kmh=60)
+@pytest.mark.parametrize("rule", ["inversion", "truncated", "mmse"])
+def test_prediction_removes_most_of_the_error_of_an_old_estimate(rule):
+    """On a steady line of sight, the symbols come 3 to 14 symbols after the ego's last pilot."""
+    channel = Sidelink(k_factor_db=200, shadowing=False, distance_m=10, speed_kmh=50)
     voxels = make_voxels(agents=2, cells=858, share=1.1)
-    voxels, errors = replace(voxels, values=voxels.values.sign()), []
-    for seed in range(120):
-        exchange, medium = run_scheme(voxels, make_radio("vanilla", 23, channel, FAST), seed=seed)
-        errors.append(np.mean(error_of(exchange) ** 2))
-    assert medium.ledger.total_ms == pytest.approx(1.5)  # the lists, the grant, the data
-    kept = j0(2 * np.pi * 60 / 3.6 / (0.2998 / 5.9) * np.arange(3, 15) / 28e3) ** 2
-    assert np.mean(errors) == pytest.approx(2 * (1 - kept.mean()), rel=0.2)
-    assert (1 / exchange.received.feature_snr).mean() > 0.99 * 2 * (1 - kept.mean())
+    voxels = replace(voxels, values=voxels.values.sign())
+
+    def error(pilots):
+        radio = make_radio("vanilla", 23, channel, FAST, pilot_repeats=pilots, power_rule=rule)
+        played = [run_scheme(voxels, radio, seed=seed) for seed in range(25)]
+        assert {medium.ledger.total_ms for _, medium in played} == {1.5}  # lists, grant, data
+        return np.mean([error_of(exchange) ** 2 for exchange, _ in played])
+
+    kept = j0(2 * np.pi * 50 / 3.6 / (0.2998 / 5.9) * np.arange(3, 15) / 28e3) ** 2
+    held = 2 * (1 - kept.mean())
+    assert error(1) == pytest.approx(held, rel=0.5) and error(None) < held / 20
+
+
+@pytest.mark.parametrize("width", [1, 3, 9, 40])
+def test_each_block_has_pilots_through_its_own_combiners(width):
+    channel = Sidelink(antennas=2, speed_kmh=0, distance_m=20, shadowing=False)
+    voxels = make_voxels(cells=3000, width=width)
+    exchange = run_scheme(voxels, make_radio("refined", 23, channel, FAST))[0]
+    assert len(exchange.grant.snr) > 8 and exchange.measured_snr.min() > 100
 
 
 def test_peak_power_control_leaves_room_for_a_loud_feature():

@@ -228,21 +228,25 @@ def test_clipping_leaves_the_gain_of_bussgangs_theorem():
     assert gain.item() == pytest.approx(1 - np.exp(-1) + np.sqrt(np.pi) / 2 * erfc, abs=0.01)
 
 
-def test_on_the_sidelink_the_helpers_estimates_cost_a_slot_and_then_age():
-    errors = []
-    for seed in range(20):
-        channel = af.Sidelink(environment="urban_blocked", shadowing=False, distance_m=20)
-        medium = medium_on(channel, 4, 60, seed, channel_knowledge="perfect")
-        medium.send_pilots([1, 2, 3])
-        assert medium.ledger.total_ms == 0.5
-        gains = medium.helper_estimates()[None]
-        assert medium.ledger.total_ms == 1 and medium.coherent_symbols() == 12
-        x = symbols(medium, 12)
-        y = medium.superpose(x)
-        errors.append([relative_error(y[:, [t]], gains, x[:, [t]]) for t in (0, 11)])
-    ages_ms = np.array([3, 14]) / 28  # after a guard symbol and the repeated one
-    expected = 2 * (1 - j0(2 * np.pi * channel.doppler_hz * ages_ms / 1e3) ** 2)
-    assert np.mean(errors, axis=0) == pytest.approx(expected, rel=0.25)
+def test_on_the_sidelink_the_helpers_estimates_cost_a_slot_and_are_predictions():
+    channel = af.Sidelink(environment="urban_blocked", shadowing=False, distance_m=20)
+    medium = medium_on(channel, 9, 60)
+    medium.send_pilots(range(1, 9))
+    assert medium.ledger.total_ms == 0.5
+    gains = medium.helper_estimates(12)
+    assert medium.ledger.total_ms == 1 and medium.coherent_symbols() == 12
+    np.testing.assert_allclose(medium.helper_estimates(), gains.mean(axis=1))
+    x = symbols(medium, 12)
+    y = medium.superpose(x)
+    assert relative_error(y[:, [11]], gains[None, :, 11], x[:, [11]]) < 0.01
+    assert relative_error(y[:, [11]], gains[None, :, 0], x[:, [11]]) > 0.1
+
+
+def test_without_slots_an_estimate_holds_for_all_symbols():
+    medium, at_helpers, _ = sounded(af.Rician())
+    np.testing.assert_array_equal(medium.helper_estimates(2), np.stack([at_helpers] * 2, axis=1))
+    with pytest.raises(ValueError, match=r"whole number of symbols, not 1\.5"):
+        medium.helper_estimates(1.5)
 
 
 @pytest.mark.parametrize(

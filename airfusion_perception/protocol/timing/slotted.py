@@ -15,9 +15,9 @@ from airfusion_perception.protocol.blocks import Blocks
 from airfusion_perception.protocol.timing.base import SENDERS_PER_VOXEL, Timing
 from airfusion_perception.radio import control
 from airfusion_perception.radio.links.slotted.carrier import SlotCarrier
+from airfusion_perception.radio.links.slotted.prediction import MAX_PILOTS
 from airfusion_perception.radio.slots import SLOT_SYMBOLS, USABLE_SYMBOLS
 
-_MOST_BEAMS = 6  # pilots through combiners that fit beside a grant
 _MAX_LIST_SLOTS = 1000  # bounds the work under a deadline that is practically unlimited
 
 
@@ -84,9 +84,9 @@ class SlotTiming(Timing):
     @cached_property
     def _round_symbols(self) -> int:
         """The usable symbols of the senders' slots between two slots of the ego's."""
-        channel, slots = self.carrier.channel, self._slotted.fresh_slots
-        if channel.antennas > 1:
-            slots = min(slots, _MOST_BEAMS * self.block_symbols // USABLE_SYMBOLS)
+        channel, slots = self.carrier.channel, self._slotted.predictor.fresh_slots
+        if channel.antennas > 1:  # each block that a round touches needs its own pilots
+            slots = min(slots, MAX_PILOTS * self.block_symbols // USABLE_SYMBOLS)
         return USABLE_SYMBOLS * max(slots, 1)
 
     def _slots_left(self) -> float:
@@ -103,6 +103,9 @@ class SlotTiming(Timing):
             voxels * sum(self.setup.grant_bits_per_voxel(senders)) + blocks * self.code.level_bits
         )
         bits += 2 * control.HEADER_BITS + voxels * math.log2(blocks * self.block_voxels / voxels)
-        grant = min(bits / rounds / self._downlink[links].min() / SLOT_SYMBOLS, 1e9)
+        slot_bits = self._downlink * SLOT_SYMBOLS
+        if self.carrier.channel.antennas > 1 and self.carrier.control_on_air:
+            slot_bits = self._slotted.broadcast_block_bits(min(-(-blocks // rounds), MAX_PILOTS))
+        grant = min(bits / rounds / max(slot_bits[links].min(), 1e-9), 1e9)
         data = math.ceil((symbols + rounds - 1) / USABLE_SYMBOLS)
         return rounds * math.ceil(grant) + data

@@ -115,7 +115,7 @@ class Carrier(ABC):
         """Like `send_pilots`, but estimates that have expired are replaced too."""
 
     @abstractmethod
-    def helper_estimates(self) -> NDArray: ...
+    def helper_estimates(self, symbols: int | None) -> NDArray: ...
 
     @abstractmethod
     def ego_estimates(self) -> NDArray: ...
@@ -187,6 +187,19 @@ class Carrier(ABC):
         return self.timeline.spend_beside(
             Transmission(phase, interval, symbols, bits, 0 * bits, listeners)
         )
+
+
+def held(gains: NDArray, symbols: int | None) -> NDArray:
+    """Gains [K, M] repeated for T `symbols` as [K, T, M], or unchanged if that is None."""
+    return gains if symbols is None else gains[:, None].repeat(symbols, axis=1)
+
+
+def regularised(estimate: NDArray, error: NDArray) -> NDArray:
+    """The gain whose inverse is conj(h) / (|h|^2 + error), for an `estimate` h with that error.
+
+    That precoder has the least mean square error at the receiver.
+    """
+    return estimate + error / np.where(estimate == 0, np.inf, estimate.conj())
 
 
 def combined(gains: NDArray, combiner: NDArray | None) -> NDArray:

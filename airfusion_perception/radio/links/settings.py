@@ -52,7 +52,7 @@ class MediumSettings(Settings):
     )
     inversion: Literal["plain", "regularised"] = Field(
         default="plain",
-        description="How an over-the-air sender inverts a noisy channel estimate. `regularised` "
-        "allows for the estimation error and is better on a weak link; it applies "
-        "with one antenna, and not on the sidelink.",
+        description="How an over-the-air sender inverts a noisy channel estimate, with one "
+        "antenna. `regularised` allows for the estimation error and is better on a "
+        "weak link; the sidelink always uses it.",
     )

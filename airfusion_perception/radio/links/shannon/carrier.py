@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from airfusion_perception.radio.channels.base import complex_normal
 from airfusion_perception.radio.ledger import Transmission
-from airfusion_perception.radio.links.carrier import Reserved, combined
+from airfusion_perception.radio.links.carrier import Reserved, combined, held, regularised
 from airfusion_perception.radio.links.shannon.messages import ShannonMessages
 from airfusion_perception.radio.links.shannon.pilots import AT_EGO, AT_HELPERS
 
@@ -31,11 +31,11 @@ class ShannonCarrier(ShannonMessages):
     def refresh_estimates(self, senders: Sequence[int], repeats: int | None) -> bool:
         return self.open_interval(_ONE_SYMBOL, senders, repeats) > 0
 
-    def helper_estimates(self) -> NDArray:
+    def helper_estimates(self, symbols: int | None) -> NDArray:
         interval = self.timeline.interval
         if not self._pilots.heard(interval)[AT_HELPERS]:
-            return self._mean_amplitudes()
-        return self._pilots.estimate(interval, AT_HELPERS)[0]
+            return held(self._mean_amplitudes(), symbols)
+        return held(self._pilots.estimate(interval, AT_HELPERS)[0], symbols)
 
     def ego_estimates(self) -> NDArray:
         interval = self.timeline.interval
@@ -104,10 +104,8 @@ class ShannonCarrier(ShannonMessages):
         if combiner is None:
             gains = self._pilots.estimate(interval, AT_HELPERS)[:, 0]
             if self.settings.inversion == "regularised":
-                # One over this gain is conj(h) / (|h|^2 + the error power of the estimate h).
                 missed = 1 - self._pilots.accuracy_in(interval)[:, AT_HELPERS]
-                error = (missed * drawn.path_gain)[..., None]
-                gains = gains + error / np.where(gains == 0, np.inf, gains.conj())
+                gains = regularised(gains, (missed * drawn.path_gain)[..., None])
             return gains[..., None]
         gains = combined(drawn.sounded[interval], combiner)
         deviation = np.sqrt(self.inversion_error(interval) * drawn.path_gain)[..., None]

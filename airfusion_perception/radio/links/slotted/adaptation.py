@@ -38,6 +38,10 @@ class RoundRobin:
         """The slots after which every group has had its first turn."""
         return -(-len(self.groups) // self.subchannels)
 
+    def whole_cycles(self, slots: int) -> int:
+        """The length of the fewest whole cycles that last at least so many `slots`."""
+        return -(-slots // self.cycle_slots) * self.cycle_slots
+
     def slots(self) -> Iterator[dict[int, range]]:
         """For each slot, without end, the adjacent sub-channels of each sender that has a turn."""
         served, groups = [0] * len(self.groups), range(len(self.groups))
@@ -49,7 +53,7 @@ class RoundRobin:
                 chosen = min(waiting, key=lambda g: served[g] / self.weights[g])
                 counts[chosen] += 1
                 served[chosen] += 1
-            turns, start = {}, 0
+            turns, start = dict[int, range](), 0
             for group, count in zip(self.groups, counts, strict=True):
                 turns |= {
                     k: range(start, start + min(count, self.widest[k])) for k in group if count

@@ -1,34 +1,29 @@
-"""A carrier with slots, on which the channel moves on from symbol to symbol.
+"""Analogue data in slots, where the channel changes from symbol to symbol.
 
-An estimate is as old as the protocol leaves it. The ego therefore puts its pilots at the very end
-of its slot, and the senders' analogue data comes first in theirs.
+The senders transmit in the slots that follow one of the ego's, and invert the gains that they
+predict from its pilots.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.radio.channels.base import complex_normal
-from airfusion_perception.radio.channels.impairments import misestimated, out_of_step
+from airfusion_perception.radio.channels.impairments import out_of_step
 from airfusion_perception.radio.ledger import Transmission
-from airfusion_perception.radio.links.carrier import Reserved, combined
+from airfusion_perception.radio.links.carrier import Reserved, combined, held, regularised
 from airfusion_perception.radio.links.slotted.messages import SlotMessages
-from airfusion_perception.radio.slots import RESOURCE_BLOCK, SLOT_SYMBOLS, USABLE_SYMBOLS
-
-_FRESH = 0.95  # the senders go on for another slot while their estimates keep this correlation
-_LONGEST_ROUND = 16  # slots
+from airfusion_perception.radio.links.slotted.prediction import MAX_PILOTS
+from airfusion_perception.radio.slots import SLOT_SYMBOLS, USABLE_SYMBOLS
 
 
 class SlotCarrier(SlotMessages):
-    """Adds pilots and analogue data to the digital messages. An interval is a slot."""
+    """Adds analogue data to the digital messages. An interval is a slot."""
 
     # Each direction's pilots can cost a whole slot, so a scheme pays for them only when it reads
     # the estimates. These two say which pilots `refresh_estimates` has left for later.
     _ego_pilots_due = False
     _helper_pilots_due: Sequence[int] = ()
-    _sounded: int | None = None  # when the ego last sent pilots
 
     def send_pilots(self, senders: Sequence[int], repeats: int | None = None) -> bool:
         """Pilots come with every digital message, so they are sent only if some are missing."""
@@ -36,15 +31,17 @@ class SlotCarrier(SlotMessages):
         return bool((heard[list(senders)] >= 0).all()) or self._uplink_pilots(list(senders))
 
     def refresh_estimates(self, senders: Sequence[int], repeats: int | None) -> bool:
-        self._ego_pilots_due = self._sounded != self.timeline.now - 1
+        self._ego_pilots_due = True
         self._helper_pilots_due = list(senders) if self.reserved else ()
         return self.send_pilots(senders)
 
-    def helper_estimates(self) -> NDArray:
+    def helper_estimates(self, symbols: int | None) -> NDArray:
         self._send_due_ego_pilots()
-        if self._sounded is None:
-            return self._mean_amplitudes()
-        return self._estimate(self._sounded, smooth=True)[0]
+        if self._ego_pilots is None:
+            return held(self._mean_amplitudes(), symbols)
+        times = self.timeline.upcoming(USABLE_SYMBOLS if symbols is None else symbols)
+        gains = self.predictor.predict(self._ego_pilots, times)[0]
+        return gains.mean(axis=1) if symbols is None else gains
 
     def ego_estimates(self) -> NDArray:
         if self._helper_pilots_due:
@@ -52,19 +49,11 @@ class SlotCarrier(SlotMessages):
             self._helper_pilots_due = ()
         return self.ego_gains(np.array([self.timeline.interval]))[0]
 
-    @cached_property
-    def fresh_slots(self) -> int:
-        """For how many slots after the ego's pilots the senders' estimates serve, at least one."""
-        channel = self.channel
-        ages_ms = SLOT_SYMBOLS * np.arange(1, _LONGEST_ROUND + 1) / channel.symbols_per_ms
-        drift = np.exp(-((2 * np.pi * channel.frequency_offset_hz / 1e3 * ages_ms) ** 2) / 2)
-        return max(int(np.cumprod(channel.correlation(ages_ms) * drift >= _FRESH).sum()), 1)
-
     def coherent_symbols(self) -> int:
         self._send_due_ego_pilots()
-        timeline, slots = self.timeline, self.fresh_slots
-        if self._sounded is not None:
-            slots -= timeline.interval - self._sounded // SLOT_SYMBOLS
+        timeline, slots = self.timeline, self.predictor.fresh_slots
+        if self._ego_pilots is not None:
+            slots -= timeline.interval - self._ego_pilots[-1] // SLOT_SYMBOLS
         slots = int(min(slots, timeline.slots_left("data")))
         return 0 if slots < 0 else timeline.room("data", False) + USABLE_SYMBOLS * slots
 
@@ -72,7 +61,7 @@ class SlotCarrier(SlotMessages):
         booked, times = self._book_symbols(symbols)
         if not booked:
             return []
-        sounded = np.full(len(times), self._sounded or 0)
+        sounded = np.full(len(times), 0 if self._ego_pilots is None else self._ego_pilots[-1])
         self.reserved.append(Reserved(booked, np.array(times), sounded))
         return self.reserved[-1:]
 
@@ -91,39 +80,36 @@ class SlotCarrier(SlotMessages):
 
         Args:
             grant_bits: [B], what the ego broadcasts before each block starts.
-            symbols: the length of a block, which may go on in the next round.
-            round_symbols: the usable symbols of the senders' slots in one round.
+            symbols: The length of a block, which may continue in the next round.
+            senders: The agents that have to hear the grant.
+            round_symbols: The usable symbols of the senders' slots in one round.
 
         Returns:
-            For each block that meets the deadline, the slot whose pilots the ego pairs it by.
+            For each block that meets the deadline, the slot whose estimates the ego pairs it by.
         """
-        timeline, wanted = self.timeline, len(grant_bits) * symbols
-        paired_in, booked, times, sounded = (
-            list[int](),
-            list[Transmission](),
-            list[int](),
-            list[int](),
-        )
-        going = self.send_pilots(senders)
+        wanted, going = len(grant_bits) * symbols, self.send_pilots(senders)
+        paired_in: list[int] = []
+        booked: list[Transmission] = []
+        times: list[int] = []
+        sounded: list[int] = []
         while going and (done := len(booked)) < wanted:
             # No block is begun that the deadline would cut off.
             wanted = min(wanted, (done + self._symbols_in_time(round_symbols)) // symbols * symbols)
             end = wanted if wanted - done <= round_symbols else done + round_symbols - 1
+            if self.channel.antennas > 1:  # each block needs at least one pilot of its own
+                end = min(end, (done // symbols + MAX_PILOTS) * symbols)
             if end <= done:
                 break
-            begun, known_in = -(-end // symbols), timeline.interval
-            beams = 1 if self.channel.antennas == 1 else begun - done // symbols
-            bits = grant_bits[len(paired_in) : begun].sum()
-            if bits and self.control_on_air:
-                if not self._broadcast("grant", bits, senders, beams):
-                    break
-            elif not self.broadcast("grant", bits, senders):
+            first, begun, known_in = done // symbols, -(-end // symbols), self.timeline.interval
+            beams = 0 if self.channel.antennas == 1 else begun - first
+            if not self._grant_round(grant_bits[len(paired_in) : begun].sum(), senders, beams):
                 break
             paired_in += [known_in] * (begun - len(paired_in))
-            if (time := self._sound(beams)) is None:
-                break
+            last_pilots = list(self._pilots_ending_at)[-max(beams, 1) :]
             more, more_times = self._book_symbols(end - done)
-            booked, times, sounded = booked + more, times + more_times, sounded + [time] * len(more)
+            booked, times = booked + more, times + more_times
+            for symbol in range(done, len(booked)):
+                sounded.append(last_pilots[symbol // symbols - first if beams else 0])
             going = len(booked) == end < wanted and self._uplink_pilots(senders)
         blocks = [slice(b * symbols, (b + 1) * symbols) for b in range(len(booked) // symbols)]
         self.reserved += [
@@ -139,24 +125,24 @@ class SlotCarrier(SlotMessages):
         for gains, slot in zip(known, slots.tolist(), strict=True):
             heard = self._heard_at(slot)
             for time in np.unique(heard[heard >= 0]).tolist():
-                gains[:, heard == time] = self._estimate(time, smooth=True)[:, heard == time]
+                gains[:, heard == time] = self.predictor.estimate(time)[:, heard == time]
         return known[of_block]
 
     def ego_correlation(self, interval: NDArray) -> NDArray:
-        """How much of the ego's estimates [B, K] still holds when the last B blocks are sent."""
+        """The correlation [B, K] of the ego's estimates with the gains of the last B blocks."""
         sent = np.array([block.time.mean() for block in self.reserved[-len(interval) :]])
         heard = np.array([self._heard_at(slot) for slot in interval.tolist()])
         return self.channel.correlation((sent[:, None] - heard) / self.channel.symbols_per_ms)
 
     def helper_gains(self, interval: NDArray, combiner: NDArray | None) -> NDArray:
+        """Senders always regularise here, because a prediction is far from exact in a fade."""
         blocks = []
         for b, block in enumerate(self.reserved[-len(interval) :]):
-            times, of_symbol = np.unique(block.sounded, return_inverse=True)
-            if combiner is None:
-                known = [self._estimate(time, smooth=True)[0] for time in times.tolist()]
-            else:  # each block has its own pilots, and neighbours differ too much to be smoothed
-                known = [self._estimate(time, False, combiner[b], b) for time in times.tolist()]
-            blocks.append(np.stack(known, axis=-1).astype(np.complex64)[..., of_symbol])
+            parts, weights = [], None if combiner is None else combiner[b]
+            for pilots, times in self._by_pilots(block):
+                gains, error = self.predictor.predict(pilots, times, weights)
+                parts.append(regularised(gains, (error * self.drawn.path_gain[:, None])[..., None]))
+            blocks.append(np.concatenate(parts, axis=1).swapaxes(1, 2))
         return np.stack(blocks)
 
     def acting_gains(self, interval: NDArray, combiner: NDArray | None) -> NDArray:
@@ -168,9 +154,33 @@ class SlotCarrier(SlotMessages):
         return np.stack(blocks)
 
     def inversion_error(self, interval: NDArray) -> NDArray:
-        ages_ms = self.pilot_ages_ms(self.reserved[-len(interval) :])
-        kept = self.channel.correlation(ages_ms).mean(axis=1)
-        return 2 * (1 - kept)[:, None] + self._pilot_error(smooth=self.channel.antennas == 1)
+        smooth, errors = self.channel.antennas == 1, []
+        for block in self.reserved[-len(interval) :]:
+            parts = [self.predictor.wiener_filter(*at, smooth)[1] for at in self._by_pilots(block)]
+            errors.append(np.hstack(parts).mean(axis=1))
+        return np.array(errors) / (1 - np.array(errors)).clip(1e-30)
+
+    def _by_pilots(self, block: Reserved) -> Iterator[tuple[NDArray, NDArray]]:
+        """For each round that a block lies in, the times of its pilots and of its symbols."""
+        for last in np.unique(block.sounded).tolist():
+            yield self._pilots_ending_at[last], block.time[block.sounded == last]
+
+    def _grant_round(self, bits: float, senders: list[int], beams: int) -> bool:
+        """The ego's part of a round: its grant, in slots that carry its pilots."""
+        if bits and self.control_on_air:
+            return self._broadcast("grant", bits, senders, beams)
+        return self.broadcast("grant", bits, senders) and self._send_pilot_slot(beams)
+
+    def _send_pilot_slot(self, beams: int = 0) -> bool:
+        if opened := self.timeline.open_slot("pilots", from_ego=True):
+            self._book_ego_pilots(beams)
+        return opened
+
+    def _send_due_ego_pilots(self) -> None:
+        pilots, slot = self._ego_pilots, self.timeline.interval
+        if self._ego_pilots_due and (pilots is None or pilots[-1] // SLOT_SYMBOLS < slot):
+            self._send_pilot_slot()
+        self._ego_pilots_due = False
 
     def _book_symbols(self, symbols: int) -> tuple[list[Transmission], list[int]]:
         """The ledger's entry and the time of each analogue symbol that meets the deadline."""
@@ -180,27 +190,12 @@ class SlotCarrier(SlotMessages):
             booked.append(self.timeline.book("data", 1, np.zeros(self.agents), analogue=True))
         return booked, times
 
-    def _send_due_ego_pilots(self) -> None:
-        if self._ego_pilots_due:
-            self._ego_pilots_due, self._sounded = False, self._sound(1) or self._sounded
-
     def _symbols_in_time(self, round_symbols: int) -> int:
-        """The most analogue symbols that rounds with one slot of the ego's can still hold."""
+        """The most analogue symbols that fit the deadline, if each grant takes one slot."""
         slots, data_slots = (int(min(self.timeline.slots_left(p), 1e9)) for p in ("grant", "data"))
         in_round = round_symbols // USABLE_SYMBOLS
         data_slots = min(data_slots, slots - -(-slots // (in_round + 1)))
         return data_slots * USABLE_SYMBOLS - max(-(-data_slots // in_round) - 1, 0)
-
-    def _sound(self, symbols: int) -> int | None:
-        """End a slot of the ego's with so many pilots. Returns their time, or None without room."""
-        timeline = self.timeline
-        if not timeline.make_room("pilots", True, symbols):
-            return None
-        if idle := timeline.room("pilots", True) - symbols:
-            timeline.book("grant", idle, np.zeros(self.agents))
-        time = timeline.now
-        timeline.book("pilots", symbols, self._power_of([0]))
-        return time
 
     def _heard_at(self, slot: int) -> NDArray:
         """When the ego last had each agent's pilots [K], up to the end of `slot`. -1 if never."""
@@ -209,21 +204,3 @@ class SlotCarrier(SlotMessages):
             if time < SLOT_SYMBOLS * (slot + 1):
                 heard[senders] = time
         return heard
-
-    def _pilot_error(self, smooth: bool) -> NDArray:
-        """The error power of an estimate over each link's mean gain, [K]."""
-        snr = self.pilot_snr * (RESOURCE_BLOCK if smooth else 1)
-        return (not self.perfect) / snr.clip(1e-30)
-
-    def _estimate(
-        self, time: int, smooth: bool, combiner: NDArray | None = None, block: int = 0
-    ) -> NDArray:
-        """From pilots at `time`: [N, K, M], or [K, M] if they were sent through `combiner`."""
-        drawn, seed = self.drawn, self.drawn.seed.child(time, block)
-        gains = self._rays.at(np.array([time]))[0]
-        gains = gains if combiner is None else combined(gains, combiner)
-        gains = misestimated(self.channel, gains, drawn.path_gain, seed)
-        shared = RESOURCE_BLOCK if smooth else 1
-        noise = complex_normal(seed.rng("pilots"), (*gains.shape[:-1], gains.shape[-1] // shared))
-        deviation = np.sqrt(self._pilot_error(smooth) * drawn.path_gain)[:, None]
-        return gains + deviation * noise.repeat(shared, axis=-1)

@@ -3,6 +3,9 @@
 A sender has one transport block in a slot, on whole sub-channels. Helpers start with equal turns.
 If bits remain after a few slots, the ego takes a slot to report the failed blocks and to grant
 turns in proportion to what each helper has left. A decoded block gets no acknowledgement.
+
+Every slot of the ego's carries pilots across the band. Digital senders predict their channel from
+them just as analogue senders do, and choose each block's MCS by that prediction.
 """
 
 import math
@@ -18,7 +21,13 @@ from airfusion_perception.radio.ledger import Phase
 from airfusion_perception.radio.links.carrier import Carrier
 from airfusion_perception.radio.links.settings import MediumSettings
 from airfusion_perception.radio.links.slotted import mcs, transport
-from airfusion_perception.radio.links.slotted.adaptation import RoundRobin, Scheduler
+from airfusion_perception.radio.links.slotted.adaptation import OUTAGE, RoundRobin, Scheduler
+from airfusion_perception.radio.links.slotted.prediction import (
+    MAX_PILOTS,
+    PILOT_POSITIONS,
+    Predictor,
+    cautious_amplitudes,
+)
 from airfusion_perception.radio.links.slotted.queue import SendQueue
 from airfusion_perception.radio.links.slotted.timeline import SlotTimeline
 from airfusion_perception.radio.links.spatial import mmse_snr
@@ -29,9 +38,6 @@ _GRANT_BITS = 40  # for each sender: its failed blocks, its weight in the schedu
 _BACKOFF_DB = 3.0  # each failure lowers the SNR for which the MCS is chosen by this much
 _MARGIN_DB = 1.0  # below an estimated SNR
 
-# The SINRs [K] in dB for which senders choose their MCS, from `uses` [K, M] and the layers
-ExpectedSnr = Callable[[NDArray, int], NDArray]
-
 
 @dataclass(frozen=True)
 class _Round:
@@ -39,7 +45,7 @@ class _Round:
 
     schedule: RoundRobin
     slots: int
-    expected_snr_db: ExpectedSnr
+    planned_snr_db: Callable[[NDArray, int], NDArray]  # [K], from `uses` [K, M] and the layers
     silent: Sequence[int] = ()  # the helpers that missed the grant
 
 
@@ -57,6 +63,14 @@ class SlotMessages(Carrier):
         self.scheduler = Scheduler(self.mean_snr, channel.subcarriers, self.fidelity, self.perfect)
         self._decoding = drawn.seed.rng("decoding")
         self._heard: list[tuple[int, list[int]]] = []  # when the ego had pilots, and from whom
+        self.predictor = Predictor(
+            drawn,
+            (not self.perfect) / self.pilot_snr.clip(1e-30),
+            self.scheduler.in_reach(1) & (np.arange(self.agents) > 0),
+            settings.pilot_repeats,
+        )
+        self._ego_pilots: NDArray | None = None  # the times of its first antenna's latest pilots
+        self._pilots_ending_at: dict[int, NDArray] = {}  # all of its pilots, by their last time
 
     def send_packets(self, list_bits: NDArray, payload_bits: NDArray) -> tuple[NDArray, NDArray]:
         """A list and its payload share their transport blocks."""
@@ -72,8 +86,9 @@ class SlotMessages(Carrier):
         senders = [k for k in senders if in_reach[k]]
         return self.scheduler.blind(senders, self.channel.antennas) if senders else None
 
-    def broadcast_block_bits(self, pilot_symbols: int) -> NDArray:
+    def broadcast_block_bits(self, beams: int = 0) -> NDArray:
         """The bits [K] that one of the ego's slots carries, if that link is its weakest."""
+        pilot_symbols = self._ego_pilot_symbols(beams)
         widest, expected = self.scheduler.widest(1).tolist(), self.scheduler.expected_block_bits
         return np.array([expected(n, 1, 1, pilot_symbols)[k] for k, n in enumerate(widest)])
 
@@ -81,7 +96,7 @@ class SlotMessages(Carrier):
         """The rates allow for pilots already, so this only subtracts the slots of the grants."""
         slots, schedule = self.timeline.slots_left("pilots"), self.blind_schedule(senders)
         if slots < math.inf and schedule:
-            blind = max(_BLIND_SLOTS, schedule.cycle_slots)
+            blind = schedule.whole_cycles(_BLIND_SLOTS)
             slots -= math.ceil(max(slots - blind - 2, 0) / (_GRANTED_SLOTS + 1))
         return slots * SLOT_SYMBOLS
 
@@ -90,12 +105,12 @@ class SlotMessages(Carrier):
         if not (schedule := self.blind_schedule(senders)):
             return np.zeros(self.agents)
         period, left = len(schedule.groups), self.timeline.slots_left("pilots")
-        slots = int(left) if 0 < left < _BLIND_SLOTS + 2 + schedule.cycle_slots else period
+        slots = int(left) if 0 < left < schedule.whole_cycles(_BLIND_SLOTS) + 3 else period
         bits = self.scheduler.expected_bits(schedule, slots, self.channel.antennas)
         return bits.mean(axis=0) / SLOT_SYMBOLS
 
     def _expected_downlink(self, listeners: Sequence[int]) -> NDArray:
-        return self.broadcast_block_bits(1) / SLOT_SYMBOLS
+        return self.broadcast_block_bits() / SLOT_SYMBOLS
 
     def _send(self, phase: Phase, bits: NDArray, within: float) -> NDArray:
         return self._send_uplink(phase, bits, 0 * bits, within, sounding=phase == "feedback")
@@ -119,7 +134,7 @@ class SlotMessages(Carrier):
 
         this: _Round | None = _Round(schedule, _BLIND_SLOTS, self._cautious_snr_db)
         while this:
-            slots = max(this.slots, this.schedule.cycle_slots)
+            slots = this.schedule.whole_cycles(this.slots)
             if slots_left() < slots + 3:  # a grant with fewer than two slots after it would not pay
                 slots = int(slots_left())
             self._play_round(phase, active, this, slots, list(queues) if sounding else [])
@@ -145,7 +160,7 @@ class SlotMessages(Carrier):
                 return
             sending = {k: queue for k, queue in waiting.items() if k in turns}
             uses = self.scheduler.uses({k: turns[k] for k in sending})
-            expected_db = this.expected_snr_db(uses, this.schedule.layers)
+            expected_db = self._expected_snr_db(this, uses)
             sinr = self._sinr(self._slot_gains(), uses)
             blocks = {
                 k: self._send_block(queue, expected_db[k], {k: sinr[k, uses[k]]}, bool(sounding))[0]
@@ -180,14 +195,12 @@ class SlotMessages(Carrier):
             self.timeline.book("grant", USABLE_SYMBOLS, np.zeros(self.agents))  # nobody answers
         return _Round(schedule, _GRANTED_SLOTS, at_ego_db, missed) if sent else None
 
-    def _broadcast(
-        self, phase: Phase, bits: float, listeners: list[int], pilot_symbols: int = 1
-    ) -> bool:
+    def _broadcast(self, phase: Phase, bits: float, listeners: list[int], beams: int = 0) -> bool:
         if not self.scheduler.in_reach(1)[listeners].all():
             return False
         queue = SendQueue(bits)
         while True:
-            missed = self._broadcast_round(phase, queue, listeners, pilot_symbols)
+            missed = self._broadcast_round(phase, queue, listeners, beams)
             queue.end_round()
             if not queue.left:
                 return True
@@ -196,18 +209,20 @@ class SlotMessages(Carrier):
             self._uplink_pilots(missed)  # a slot with pilots alone asks for a retransmission
 
     def _broadcast_round(
-        self, phase: Phase, queue: SendQueue, listeners: list[int], pilot_symbols: int
+        self, phase: Phase, queue: SendQueue, listeners: list[int], beams: int
     ) -> list[int]:
         """Send each block once from the ego's first antenna. Returns who has missed one."""
         subchannels = range(self.scheduler.widest(1)[listeners].min())
         uses = self.scheduler.uses(dict.fromkeys(listeners, subchannels))
         expected_db = self.scheduler.cautious_snr_db(uses.sum(axis=1), 1, 1)[listeners].min()
         missed, agent = set[int](), np.arange(self.agents)[:, None]
+        pilot_symbols = self._ego_pilot_symbols(beams)
         while queue.left and self.timeline.open_slot(phase, from_ego=True):
             gains = self._slot_gains()[:1]
             sinr = {k: self._sinr(gains, uses & (agent == k))[k, uses[k]] for k in listeners}
             block, failed = self._send_block(queue, expected_db, sinr, pilot_symbols)
             self._book_blocks(phase, {0: block}, pilot_symbols, tuple(listeners))
+            self._book_ego_pilots(beams)
             missed.update(failed)
         return sorted(missed)
 
@@ -250,6 +265,36 @@ class SlotMessages(Carrier):
             symbols -= for_lists
         if symbols:
             self.timeline.book(phase, symbols, power_mw, others * decoded, listeners)
+
+    def _ego_pilot_symbols(self, beams: int) -> int:
+        """With several antennas, each of `beams` analogue blocks needs pilots of its own."""
+        wanted = self.predictor.pilot_symbols
+        return beams * min(wanted, MAX_PILOTS // beams) if beams else wanted
+
+    def _book_ego_pilots(self, beams: int) -> None:
+        """Send the pilots of the present slot: from the first antenna, or through combiners."""
+        timeline, symbols = self.timeline, self._ego_pilot_symbols(beams)
+        timeline.book("pilots", symbols, self._power_of([0]))
+        times = SLOT_SYMBOLS * timeline.interval + np.array(PILOT_POSITIONS[symbols])
+        for own in times.reshape(-1, max(beams, 1)).T:
+            self._pilots_ending_at[int(own[-1])] = own
+        if not beams:
+            self._ego_pilots = times
+
+    def _expected_snr_db(self, this: _Round, uses: NDArray) -> NDArray:
+        """The SINRs [K] for which the helpers choose their MCS in the present slot.
+
+        A helper can predict only its gain to the ego's first antenna. With several antennas that
+        gives a lower bound, and only while no other sender shares its sub-channels.
+        """
+        planned_db = this.planned_snr_db(uses, this.schedule.layers)
+        if self._ego_pilots is None or this.schedule.layers > 1:
+            return planned_db
+        now = np.array([self.timeline.slot_middle])
+        gains, error = (each[:, 0] for each in self.predictor.predict(self._ego_pilots, now))
+        cautious = cautious_amplitudes(self._scaled(gains), error * self.mean_snr, OUTAGE)
+        predicted_db = self._effective_db(cautious[None], uses) - _MARGIN_DB * (1 - error)
+        return predicted_db if self.channel.antennas == 1 else np.maximum(predicted_db, planned_db)
 
     def _uplink_pilots(self, senders: list[int]) -> bool:
         """One symbol in which the senders interleave their pilots. False if time is up."""

@@ -38,6 +38,12 @@ class SlotTimeline:
     def slot_middle(self) -> int:
         return SLOT_SYMBOLS * self.interval + SLOT_SYMBOLS // 2
 
+    def upcoming(self, symbols: int) -> NDArray:
+        """The times of the helpers' next usable symbols, if the ego sends nothing in between."""
+        used = USABLE_SYMBOLS if self._from_ego else self._used
+        slot, place = np.divmod(used + np.arange(symbols), USABLE_SYMBOLS)
+        return SLOT_SYMBOLS * (self.interval + slot) + 1 + place
+
     def left(self, phase: Phase) -> float:
         """The symbols that `phase` may still take, with those that new slots lose."""
         return self.slots_left(phase) * SLOT_SYMBOLS + self.room(phase, self._from_ego)
