@@ -67,7 +67,8 @@ def run_comparison(call: Invocation, settings: Compare) -> tuple[Path | None, di
     if call.from_python and not settings.output_dir:
         return None, tables
     warnings = [f"{run.name}: {text}" for run in runs for text in run.metrics.get("warnings", [])]
-    with run_folder(call, settings, (*table_files(list(tables)), *REPORT_FILES), Ranks()) as folder:
+    products = (*table_files(list(tables)), *REPORT_FILES, "figures")
+    with run_folder(call, settings, products, Ranks()) as folder:
         write_tables(folder, tables, None, warnings)
         draw_results(folder, settings.labels)
     return folder, tables

@@ -14,7 +14,7 @@ from airfusion_perception.plots.stored import StoredRun
 from airfusion_perception.plots.tables import Table, enumeration_table, main_table, report_tables
 from airfusion_perception.plots.verdicts import find_contests
 
-REPORT_FILES = ("report.html", "table.tex", "figures")
+REPORT_FILES = ("report.html", "table.tex")
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 0 auto; padding: 1rem;
        color: #1a1a1a; background: #fff; overflow-wrap: anywhere }
@@ -46,7 +46,7 @@ _HOW_TO_READ = (
 
 
 def draw_results(folder: Path, labels: Mapping[str, str], with_figures: bool = True) -> int:
-    """Write the `REPORT_FILES` from the results in `folder`, and return the number of figures.
+    """Write `figures/` and the `REPORT_FILES` from a run's results. Returns how many figures.
 
     `labels` gives other names to schemes, checkpoints, variants or runs.
     """

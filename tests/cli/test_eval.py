@@ -121,6 +121,7 @@ def test_a_signal_or_a_full_disk_leaves_a_run_that_resumes(
 def test_a_finished_run_is_kept_unless_the_user_asks(words, unbroken, tmp_path, refusal):
     folder = shutil.copytree(unbroken, tmp_path / "run")
     (folder / "notes.txt").touch()
+    (folder / "figures").mkdir()
     assert "overwrite=true" in refusal("eval", *words, "frames=1", f"output_dir={folder}")
     assert results(folder) == results(unbroken)
     assert main(["eval", *words, "frames=1", f"output_dir={folder}", "overwrite=true"]) == 0
