@@ -1,5 +1,5 @@
 site_name: AirFusion Perception
-site_description: Cooperative LiDAR perception in which the air adds up the vehicles' features
+site_description: Cooperative LiDAR perception with over-the-air feature fusion
 strict: true
 use_directory_urls: false  # so that site/index.html opens from the disk
 hooks: [docs/hooks.py]
@@ -9,39 +9,46 @@ exclude_docs: |
 
 nav:
   - Home: index.md
+  - getting_started.md
   - Tutorials:
       - tutorials/one_frame.md
       - tutorials/own_scheme.md
       - tutorials/robust_head.md
-  - Running it:
-      - settings.md
-      - files.md
-      - training.md
-      - opencood.md
-      - compatibility.md
-  - Python:
-      - api.md
-      - reference.md
-      - extending.md
-  - Data:
-      - data.md
-      - Downloads: downloads.md
-      - recordings.md
-      - simulator.md
-  - How it works:
-      - method.md
-      - link.md
-      - solver.md
-      - channels.md
-      - architecture.md
-  - Measurements:
-      - results.md
-      - paper.md
-      - airtime.md
-      - sidelink.md
-      - impairments.md
+  - How-to guides:
+      - guides/benchmark.md
+      - guides/compare.md
+      - guides/radio.md
+      - guides/reproduce.md
+      - guides/train.md
+      - guides/add_scheme.md
+      - guides/opencood.md
+      - guides/recordings.md
+      - guides/python.md
+      - guides/cluster.md
+  - Explanations:
+      - explanations/method.md
+      - explanations/protocol.md
       - model_card.md
-      - limits.md
+      - explanations/architecture.md
+  - results.md
+  - limits.md
+  - Reference:
+      - reference/settings.md
+      - reference/api.md
+      - reference/outputs.md
+      - reference/schemes.md
+      - reference/link.md
+      - reference/messages.md
+      - reference/channels.md
+      - reference/sidelink.md
+      - reference/solver.md
+      - reference/corrections.md
+      - reference/datasets.md
+      - downloads.md
+      - reference/recordings.md
+      - reference/simulator.md
+      - reference/opencood.md
+  - compatibility.md
   - contributing.md
 
 validation:
@@ -52,7 +59,7 @@ validation:
 theme:
   name: material
   font: false  # the site loads nothing from elsewhere
-  features: [navigation.sections, navigation.footer, toc.integrate, content.code.copy]
+  features: [navigation.footer, toc.integrate, content.code.copy]
   palette:
     - media: "(prefers-color-scheme: light)"
       scheme: default

@@ -1,4 +1,4 @@
-"""What MkDocs needs beyond docs/*.md: the pages from elsewhere, and the tutorials as they ran."""
+"""MkDocs hooks that add the pages from outside docs/, and the tutorials with their output."""
 
 import base64
 import logging
@@ -20,7 +20,7 @@ ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
 TUTORIALS = sorted(DOCS.glob("tutorials/*.ipynb"))
 LISTINGS = ("examples/plugins", "examples/fcooper_over_the_air.py", "CITATION.cff")
-# Each page that is made here, and what it is made from
+# Each generated page, and its source
 SOURCES = {
     "index.md": ROOT / "README.md",
     "contributing.md": ROOT / "CONTRIBUTING.md",
@@ -44,7 +44,7 @@ def on_files(files: Files, config: Any) -> None:
 
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
-    """Links are written for the repository's layout, and here turned to the site's."""
+    """Convert links from the repository's layout to the site's."""
     here = DOCS / page.file.src_uri
     folder = SOURCES.get(page.file.src_uri, here).parent
     pages = {source: DOCS / name for name, source in SOURCES.items()}
