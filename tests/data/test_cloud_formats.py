@@ -14,6 +14,7 @@ from airfusion_perception.common.errors import DamagedFileError, InputError
 from airfusion_perception.data import read_cloud
 from airfusion_perception.data.clouds.reading import read_stored_cloud
 from airfusion_perception.geometry.poses import transform_points
+from tests.data import writing
 from tests.data.writing import frames, load_pcd, matrix
 from tests.support import edit_yaml
 
@@ -146,6 +147,12 @@ def test_clouds_in_utm_keep_their_precision(street, small, tmp_path, suffix, wri
         for one, other in zip(ours.agents, frames(small)[0].agents, strict=True):
             assert np.abs(one.cloud - other.cloud).max() < 1e-3
         assert not ours.remarks
+
+
+def test_clouds_in_utm_are_not_taken_for_labels_in_the_sensors_frame(street):
+    move_to_utm(street, ".npy", npy)
+    (warning,) = writing.warnings(street)
+    assert "Set dataset.cloud_frame=world and" in warning
 
 
 def test_utm_that_was_saved_as_float32_gets_a_warning(street):

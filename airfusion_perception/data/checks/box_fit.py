@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -37,7 +38,17 @@ _CONVENTIONS = {
     ("cloud_frame", "mirrored"): "y points the other way in the clouds than in the poses",
     ("cloud_frame", "sensor"): "the clouds are in the sensor's frame",
 }
-Change = tuple[tuple[str, str], ...]
+Change = tuple[tuple[str, str], ...]  # pairs of a setting and its new value
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """How well the boxes fit the points under one change of settings."""
+
+    # By scenario and vehicle id. Square roots of point counts keep near boxes from dominating.
+    scores: dict[tuple[str, str], float]
+    coverages: list[Coverage]
+    range_m: float  # the typical horizontal distance of the points from their LiDAR
 
 
 def misfit_warning(
@@ -123,16 +134,19 @@ def _cure(dataset: Dataset, frames: Sequence[Frame], changes: Sequence[Change]) 
     if not changes:
         return None
     trials = {change: _try_change(dataset, frames, change) for change in ((), *changes)}
-    scores = {
-        change: sum(trial.values())
-        for change, (trial, coverages) in trials.items()
-        if change and not any(coverage.is_poor for coverage in coverages)
+    before = trials.pop(()).scores
+    trials = {
+        c: t for c, t in trials.items() if t.scores and not any(o.is_poor for o in t.coverages)
     }
-    before, best = trials[()][0], max(scores.values(), default=0)
+    # Boxes also fit if labels and clouds are both read in the same wrong frame. The right reading
+    # is then the one that puts the LiDAR among its points.
+    nearest_m = min((trial.range_m for trial in trials.values()), default=0)
+    totals = {c: sum(t.scores.values()) for c, t in trials.items() if t.range_m <= 1.05 * nearest_m}
+    best = max(totals.values(), default=0)
     if best <= 1.08 * sum(before.values()):
         return None
-    change = next(change for change, score in scores.items() if score >= 0.99 * best)
-    after, coverages = trials[change]
+    change = next(change for change, total in totals.items() if total >= 0.99 * best)
+    after, coverages = trials[change].scores, trials[change].coverages
     improved = sum(score > 1.05 * before.get(vehicle, 0) for vehicle, score in after.items())
     worsened = sum(score > 1.05 * after.get(vehicle, 0) for vehicle, score in before.items())
     if improved < max(_MIN_IMPROVED, 3 * worsened):
@@ -145,22 +159,19 @@ def _cure(dataset: Dataset, frames: Sequence[Frame], changes: Sequence[Change]) 
     )
 
 
-def _try_change(
-    dataset: Dataset, frames: Sequence[Frame], change: Change
-) -> tuple[dict[tuple[str, str], float], list[Coverage]]:
-    """A score for each vehicle by scenario and id under other settings, and the coverages.
-
-    The score sums the square roots of point counts, so that near boxes do not dominate.
-    """
-    other, coverages = dataset.changed(**dict(change)), []
+def _try_change(dataset: Dataset, frames: Sequence[Frame], change: Change) -> _Trial:
+    """Read the first frames again with changed settings, and measure how well their boxes fit."""
+    other, coverages, ranges_m = dataset.changed(**dict(change)), [], []
     scores: dict[tuple[str, str], float] = defaultdict(float)
     for key in (frame.key for frame in frames[:_FRAMES_TRIED]):
         if frame := other.read(key, Seed(), HelperErrors()).frame:
+            clouds = [agent.cloud for agent in frame.agents if len(agent.cloud)]
+            ranges_m += [np.median(np.hypot(*cloud[::16, :2].T)) for cloud in clouds]
             for coverage in frame_coverage(frame, other.reader.lists_what_it_sees):
                 coverages.append(coverage)
                 for vehicle, points in coverage.points.items():
                     scores[key.scenario, vehicle] += points**0.5
-    return scores, coverages
+    return _Trial(scores, coverages, float(np.mean(ranges_m or [np.inf])))
 
 
 def _odd_sizes(frames: Sequence[Frame], extent: str) -> str | None:

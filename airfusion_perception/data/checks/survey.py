@@ -46,10 +46,12 @@ def survey(
     settings = dataset.settings
     labelled = [frame for frame in frames if frame.labelled]
     coverages = [frame_coverage(frame, dataset.reader.lists_what_it_sees) for frame in labelled]
+    misfit = misfit_warning(dataset, labelled, coverages)
+    merges = merges and not misfit  # misplaced boxes also overlap by chance
     merged = (r for frame in frames for r in frame.remarks if merges and r.text == LABELS_MERGED)
     # One mistake shows in several ways, and the first of these is nearest to its cause.
     geometry = (
-        misfit_warning(dataset, labelled, coverages)
+        misfit
         or tilt_warning(dataset, frames)
         or _ground(frames, settings, grid)
         or _out_of_range(frames, settings)
