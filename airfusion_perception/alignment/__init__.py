@@ -1,1 +1,1 @@
-"""Helpers correct their pose and their delay before they send, by the cars that the ego lists."""
+"""Pose and delay correction at the helpers, based on a list of cars that the ego broadcasts."""

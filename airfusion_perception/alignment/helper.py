@@ -1,4 +1,4 @@
-"""One helper's corrections, from its own recordings and the ego's list. No label is read."""
+"""Corrects one helper's data, using its own recordings and the ego's list, but no labels."""
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
@@ -22,18 +22,19 @@ from airfusion_perception.data.settings import SENSOR_HEIGHT_M
 from airfusion_perception.geometry.poses import transform_points
 
 EARLIER_SCANS = 2
-_LONGEST_GAP_MS = 500.0  # a cloud that is older than this says little of the present speed
+_LONGEST_GAP_MS = 500.0  # an older cloud says little about the current speed
 _BODY_Z_M = CAR_SIZE_M[2] / 2 - SENSOR_HEIGHT_M
-_BODY_SCORE = 0.85  # as exact as a good box
+_BODY_SCORE = 0.85  # gives the agent's own car the uncertainty of a good detection
 _SAME_CAR_M = 1.5
 _TOLERANCE_M = np.array([0.7, 0.3])  # along and across: a car further off misses IoU 0.7
 _NEGLIGIBLE_M = 0.03
 
 
 def cars_of(agent: Agent, boxes: NDArray, scores: NDArray, body_m: Sequence[float] | None) -> Cars:
-    """An agent's own car, which it cannot see and others can, and then its best detections.
+    """The agent's own car, which only others can see, followed by its best detections.
 
-    `body_m` is the data set's setting of that name: where a vehicle's body is round its sensor.
+    `boxes` [N, 7] are in the ego's frame and sorted by `scores` [N]. `body_m` is the setting
+    `dataset.body_m`, which locates a vehicle's body relative to its sensor.
     """
     if agent.roadside or body_m is None:
         return Cars(boxes[:MAX_CARS], scores[:MAX_CARS])
@@ -46,10 +47,11 @@ def cars_of(agent: Agent, boxes: NDArray, scores: NDArray, body_m: Sequence[floa
 def align_helper(
     agent: Agent, own: Cars, listed: Cars, correct: Corrections, usual_error: NDArray
 ) -> Agent | None:
-    """The helper with its pose and cloud put right, or None if it had better stay silent.
+    """The helper with a corrected pose and cloud, or None if it should not transmit.
 
-    `own` is from `cars_of`, and `listed` is the query as it arrived, which may be empty. A helper
-    that has nothing to change is returned as the same object.
+    `own` comes from `cars_of`, and `listed` is the received query, which may be empty.
+    `usual_error` [3] holds the expected standard deviations of x, y (metres) and yaw (radians). If
+    nothing needs to change, `agent` itself is returned.
     """
     age_s = agent.age_ms / 1000 if correct.delay else 0.0
     travel = _travel(agent, own, age_s)
@@ -61,7 +63,7 @@ def align_helper(
         moved = replace(own, boxes=travel.applied(own.boxes))
         cars = replace(cars, own=moved, travel_variance=travel.variance)
 
-    # Each correction answers for its own error only.
+    # The pose error lowers the confidence only if pose correction is on.
     trusted = _confidence(cars, fit if correct.pose else PoseFit.kept(np.zeros(3)))
     trusted = trusted >= correct.min_confidence
     detected = trusted[own.bodies :]
@@ -70,8 +72,8 @@ def align_helper(
     ):
         return None
     if age_s or not trusted.all():
-        agent = replace(agent, cloud=_edited_cloud(agent, own.boxes, moved.boxes, trusted))
-    return _repositioned(agent, cars, fit) if fit.found else agent
+        agent = replace(agent, cloud=_compensated_cloud(agent, own.boxes, moved.boxes, trusted))
+    return _with_fitted_pose(agent, cars, fit) if fit.found else agent
 
 
 def _travel(agent: Agent, own: Cars, age_s: float) -> Travel:
@@ -80,7 +82,7 @@ def _travel(agent: Agent, own: Cars, age_s: float) -> Travel:
     scans = [s for s in agent.earlier if 0 < s.age_ms - agent.age_ms <= _LONGEST_GAP_MS]
     earlier = [((scan.age_ms - agent.age_ms) / 1000, _points(scan)) for scan in scans]
     travel = estimate_travel(own.boxes, _points(agent), earlier, age_s)
-    if scans and own.bodies:  # its own speed it knows from odometry
+    if scans and own.bodies:  # the helper knows its own speed from odometry
         driven_m = (agent.to_ego - scans[0].to_ego)[:2, 3] @ headings(own.boxes[0])
         travel.distance_m[0] = driven_m / earlier[0][0] * age_s
         travel.variance[0] = age_s**4  # an acceleration of 2 m/s² would go unnoticed
@@ -88,20 +90,20 @@ def _travel(agent: Agent, own: Cars, age_s: float) -> Travel:
 
 
 def _points(recording: Agent | Scan) -> NDArray:
-    """In the ego's frame as the helper believes it, [P, 3], with each axis in one piece."""
+    """The points [P, 3] in the ego's frame by the helper's estimated pose, in column order."""
     to_ego = recording.to_ego.astype(np.float32)
     return (to_ego[:3, :3] @ recording.cloud[:, :3].T + to_ego[:3, 3:]).T
 
 
 def _confidence(cars: Comparison, fit: PoseFit) -> NDArray:
-    """How likely the pose and the travel leave each own car within the tolerance, [N]."""
+    """The probability [N] that each of the helper's cars is within `_TOLERANCE_M` of its place."""
     variances = cars.pose_variances(fit.correction[None], fit.covariance[None])[0, :, :2]
     variances[:, 0] += cars.travel_variance
     return erf(_TOLERANCE_M / np.sqrt(2 * variances + 1e-12)).prod(axis=1)
 
 
 def _contradicts(cars: Comparison, fit: PoseFit, trusted: NDArray) -> bool:
-    """Whether more of the cars that the helper would send lie beside a listed car than on one."""
+    """Whether more of the helper's trusted cars narrowly miss a listed car than match one."""
     mismatch = np.abs(cars.mismatch(fit.correction[None])[0, ..., :2])
     agree = (mismatch < 2 * _TOLERANCE_M).all(axis=-1)
     lonely = ~agree.any(axis=1, keepdims=True) & ~agree.any(axis=0)
@@ -111,8 +113,8 @@ def _contradicts(cars: Comparison, fit: PoseFit, trusted: NDArray) -> bool:
     return bool(against > max(in_favour, 1))
 
 
-def _edited_cloud(agent: Agent, before: NDArray, after: NDArray, trusted: NDArray) -> NDArray:
-    """The cloud with each car's points moved along with its box, and no untrusted car."""
+def _compensated_cloud(agent: Agent, before: NDArray, after: NDArray, trusted: NDArray) -> NDArray:
+    """The cloud with each car's points moved along with its box, and untrusted cars removed."""
     points = _points(agent)
     owners = point_owners(points, before)
     on_car = np.flatnonzero(owners >= 0)
@@ -123,8 +125,8 @@ def _edited_cloud(agent: Agent, before: NDArray, after: NDArray, trusted: NDArra
     return cloud if trusted.all() else np.delete(cloud, on_car[~trusted[owners]], axis=0)
 
 
-def _repositioned(agent: Agent, cars: Comparison, fit: PoseFit) -> Agent:
-    """The agent under the fitted correction, and at the height at which its cars meet the ego's."""
+def _with_fitted_pose(agent: Agent, cars: Comparison, fit: PoseFit) -> Agent:
+    """The agent with the fitted pose, and with the height that best matches the ego's cars."""
     own, listed = np.nonzero(cars.matches(fit)[0] > 0.5)
     gaps_m = cars.listed.boxes[listed, 2] - cars.own.boxes[own, 2]
     rise_m = np.median(gaps_m) if len(gaps_m) else 0.0

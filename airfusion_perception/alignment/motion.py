@@ -1,8 +1,8 @@
-"""How far each of a helper's cars has moved since it was recorded, from the helper's own clouds.
+"""Estimates how far each car has moved since a helper recorded it, from the helper's own clouds.
 
-The points on a car are slid back along every plausible path and laid over the earlier clouds. That
-is more exact than the difference of two boxes, each of which guesses the car's hidden end, and it
-needs no further pass of the network.
+The points on a car are moved back along every plausible path and compared with the earlier clouds.
+This is more accurate than the difference of two boxes, each of which has to guess the car's hidden
+end, and it needs no further pass of the network.
 """
 
 from collections.abc import Sequence
@@ -22,9 +22,9 @@ from airfusion_perception.alignment.overlay import (
     points_near,
 )
 
-USUAL_SPEED_MPS = 7.0  # how fast a car may be of which nothing is known
+USUAL_SPEED_MPS = 7.0  # the scale of the prior on a car's speed
 
-# The paths that are tried. Speeds are signed, since a box does not tell front from back.
+# The candidate paths. Speeds are signed, since a box's front and back look alike.
 _SPEED_MPS, _ACCELERATION_MPS2 = np.meshgrid(np.arange(-160, 161) / 4, np.arange(-6.0, 7, 2))
 _DRIFT, _CURVATURE_PER_M, _SLACK_M = np.meshgrid(
     np.radians([-12, -8, -4, -2, 0, 2, 4, 8, 12]),
@@ -33,15 +33,15 @@ _DRIFT, _CURVATURE_PER_M, _SLACK_M = np.meshgrid(
 )
 _MARGIN_M = (0.5, 0.3)  # along and across: a car's points may stick out of its box this far
 _POINTS_PER_CAR = 60
-_INDEPENDENT_POINTS = 20  # neighbouring points err alike, so a car counts as this many at most
-_HIDDEN_FIT = 0.3  # that a car was hidden is as likely as that this share of its points fits
+_INDEPENDENT_POINTS = 20  # caps a car's evidence, since its points' errors are correlated
+_OCCLUDED_FIT = 0.3  # an occluded car is as likely as one with this fraction of matching points
 
 
 @dataclass(frozen=True)
 class Travel:
-    """Each car's way from its recording to the present, as an arc. All fields are [N]."""
+    """Each car's path from the time of recording to the present, as an arc. All fields are [N]."""
 
-    distance_m: NDArray  # negative against the box's yaw
+    distance_m: NDArray  # negative if the car moves opposite to the box's yaw
     variance: NDArray  # of the distance, in m²
     drift: NDArray  # in radians, from the box's yaw to the direction in which the arc starts
     curvature_per_m: NDArray
@@ -59,10 +59,10 @@ class Travel:
 def estimate_travel(
     boxes: NDArray, points: NDArray, earlier: Sequence[tuple[float, NDArray]], age_s: float
 ) -> Travel:
-    """Where the cars in `boxes` [N, 7] go in the `age_s` after `points` [P, 3] were recorded.
+    """Estimate how the cars in `boxes` [N, 7] move in the `age_s` after `points` [P, 3].
 
-    `earlier` holds, for each older cloud, the seconds by which it is older and its points, all in
-    the boxes' frame. A car that is in no older cloud stays where it is, with a large variance.
+    `earlier` holds, for each older cloud, how many seconds older it is and its points, all in the
+    boxes' frame. A car that appears in no older cloud gets no motion and a large variance.
     """
     now, clouds = as_columns(points), [as_columns(cloud) for _, cloud in earlier]
     ahead_m = _distance(age_s)
@@ -73,9 +73,12 @@ def estimate_travel(
     for number, box in enumerate(boxes):
         _, car = points_near(now, box, *_MARGIN_M)
         car = car[np.linspace(0, len(car) - 1, min(len(car), _POINTS_PER_CAR)).astype(int)]
-        maps = [_map(cloud, box, r * CELL_M) for cloud, r in zip(clouds, reaches, strict=True)]
+        maps = [
+            _lane_likelihood_map(cloud, box, r * CELL_M)
+            for cloud, r in zip(clouds, reaches, strict=True)
+        ]
 
-        # First speed and acceleration on a straight line, then the bend at the best of them
+        # Fit speed and acceleration on a straight line first, then the curve for the best pair.
         log_posterior = log_prior.copy()
         for odds, cells, reach in zip(maps, cells_back, reaches, strict=True):
             line = np.outer(np.arange(-reach, reach + 1), [CELL_M, 0, 0])
@@ -85,12 +88,12 @@ def estimate_travel(
         travel[:2, number] = distance_m, (posterior * (ahead_m - distance_m) ** 2).sum()
         if maps and abs(speed_mps := _SPEED_MPS.flat[best]) > 1:
             back_m = [cells.flat[best] * CELL_M for cells in cells_back]
-            travel[2:, number] = _bend(car, maps, back_m, speed_mps)
+            travel[2:, number] = _fit_curve(car, maps, back_m, speed_mps)
     return Travel(*travel)
 
 
 def point_owners(points: NDArray, boxes: NDArray) -> NDArray:
-    """The box that each of the points [P, 3] lies on, or -1. The road under a car is no part."""
+    """The index of the box that contains each point [P, 3], or -1. Road points are excluded."""
     owners, columns = np.full(len(points), -1), as_columns(points)
     for number, box in enumerate(boxes):
         index, local = points_near(columns, box, *_MARGIN_M)
@@ -100,21 +103,24 @@ def point_owners(points: NDArray, boxes: NDArray) -> NDArray:
 
 
 def point_steps(points: NDArray, before: NDArray, after: NDArray) -> NDArray:
-    """How points [P, 3] move, [P, 3], when each one's box [P, 7] goes from `before` to `after`."""
+    """The displacement [P, 3] of each point when its box [P, 7] moves from `before` to `after`."""
     offset = (points[:, :2] - before[:, :2]) @ [1, 1j]
     swing = offset * (np.exp(1j * (after[:, 6] - before[:, 6])) - 1)
     return (after - before)[:, :3] + np.column_stack([swing.real, swing.imag, np.zeros(len(swing))])
 
 
 def _arc(distance_m: NDArray, drift: NDArray, curvature_per_m: NDArray) -> NDArray:
-    """Where arcs end, [..., (along, across, turn)]."""
+    """The end of each arc as (along, across, change of yaw), [..., 3]."""
     turn = distance_m * curvature_per_m
     chord_m, direction = distance_m * np.sinc(turn / 2 / np.pi), drift + turn / 2
     return np.stack([chord_m * np.cos(direction), chord_m * np.sin(direction), turn], axis=-1)
 
 
 def _distance(time_s: float) -> NDArray:
-    """The way of each path in `time_s`, or before it if negative. No car reverses by braking."""
+    """The distance that each candidate path covers in `time_s`, which may be negative.
+
+    A braking car stops and does not reverse.
+    """
     speed, acceleration = _SPEED_MPS, _ACCELERATION_MPS2
     slows = speed * acceleration * time_s < 0
     halt_s = np.divide(-speed, acceleration, out=np.full(speed.shape, time_s), where=slows)
@@ -123,15 +129,15 @@ def _distance(time_s: float) -> NDArray:
 
 
 def _speed_log_prior() -> NDArray:
-    """A third of all cars stand, and most others keep their speed."""
+    """The log prior of the paths: a third of cars are stationary, and most keep their speed."""
     steady = _ACCELERATION_MPS2 == 0
     driving = np.exp(-np.abs(_SPEED_MPS) / USUAL_SPEED_MPS - np.abs(_ACCELERATION_MPS2) / 2)
     driving[steady] *= 4
     return np.log(2 * driving / driving.sum() + (steady & (_SPEED_MPS == 0)))
 
 
-def _bend(car: NDArray, maps: list[NDArray], back_m: list[float], speed_mps: float) -> NDArray:
-    """The expected drift and curvature. Most cars go straight, and a fast one cannot turn hard."""
+def _fit_curve(car: NDArray, maps: list[NDArray], back_m: list[float], speed_mps: float) -> NDArray:
+    """The posterior mean of drift and curvature. The prior favours straight, gentle paths."""
     sideways_mps2 = speed_mps**2 * _CURVATURE_PER_M
     log_posterior = -((sideways_mps2 / 4) ** 2) / 2 - 3.0 * (_CURVATURE_PER_M != 0)
     log_posterior -= np.abs(_DRIFT) / np.radians(4)
@@ -142,8 +148,8 @@ def _bend(car: NDArray, maps: list[NDArray], back_m: list[float], speed_mps: flo
     return np.array([(posterior * _DRIFT).sum(), (posterior * _CURVATURE_PER_M).sum()])
 
 
-def _map(cloud: NDArray, box: NDArray, reach_m: float) -> NDArray:
-    """Of an earlier cloud, in the stretch of lane that a car can have come from."""
+def _lane_likelihood_map(cloud: NDArray, box: NDArray, reach_m: float) -> NDArray:
+    """The likelihood map of an earlier cloud, over the stretch of lane that the car came from."""
     along_m, across_m = reach_m + _MARGIN_M[0], 1.2
     _, points = points_near(cloud, box, along_m, across_m)
     return likelihood_map(points, box[3] / 2 + along_m, box[4] / 2 + across_m)
@@ -151,4 +157,6 @@ def _map(cloud: NDArray, box: NDArray, reach_m: float) -> NDArray:
 
 def _log_likelihood(car: NDArray, odds: NDArray, places: NDArray) -> NDArray:
     weight = min(len(car), _INDEPENDENT_POINTS)
-    return np.logaddexp(weight * overlay(car, odds, places), -weight * _HIDDEN_FIT * np.log(STRAY))
+    return np.logaddexp(
+        weight * overlay(car, odds, places), -weight * _OCCLUDED_FIT * np.log(STRAY)
+    )

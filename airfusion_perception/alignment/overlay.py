@@ -1,11 +1,11 @@
-"""Compiled loops that pick a car's points from a cloud, and lay them over an earlier cloud."""
+"""Compiled loops that extract a car's points and score them against an earlier cloud."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.common.jit import compiled
 
-STRAY = 0.08  # the likelihood of a point that has no earlier point near it; one that has, has 1
+STRAY = 0.08  # the likelihood of a point with no earlier point nearby, relative to a match
 CELL_M = 0.1
 _LAYER_M, _LAYERS = 0.35, 12
 _BLUR_M = 0.12
@@ -13,7 +13,7 @@ _CLEARANCE_M = 0.25  # points this near a box's floor may be the road
 
 
 def as_columns(points: NDArray) -> NDArray:
-    """Points [P, 3] as `points_near` reads them."""
+    """Convert points [P, 3] to the contiguous float32 [3, P] that `points_near` takes."""
     return np.ascontiguousarray(points.T, np.float32)
 
 
@@ -21,9 +21,9 @@ def as_columns(points: NDArray) -> NDArray:
 def points_near(
     columns: NDArray, box: NDArray, along_m: float, across_m: float
 ) -> tuple[NDArray, NDArray]:
-    """Of points [3, P], those that are off the road and within these margins round a box [7].
+    """Select the points [3, P] above the road that are within these margins of a box [7].
 
-    Returns their indices [n], and where they lie along, across and up in the box, [n, 3].
+    Returns their indices [n], and their coordinates [n, 3] along, across and up in the box.
     """
     x, y, z = columns[0], columns[1], columns[2]
     x0, y0 = np.float32(box[0]), np.float32(box[1])
@@ -42,9 +42,10 @@ def points_near(
 
 @compiled()
 def likelihood_map(points: NDArray, half_length_m: float, half_width_m: float) -> NDArray:
-    """For each cell round a box, the log-odds that a point there is one of these [n, 3].
+    """For each cell around a box, the log-odds that a point there matches one of `points`.
 
-    The result is [layers, along, across], with the box's centre in the middle.
+    `points` [n, 3] are in the box's frame. The result is [layers, along, across], centred on the
+    box.
     """
     rows, columns = 2 * int(half_length_m / CELL_M) + 2, 2 * int(half_width_m / CELL_M) + 2
     radius = round(2.5 * _BLUR_M / CELL_M)
@@ -56,7 +57,7 @@ def likelihood_map(points: NDArray, half_length_m: float, half_width_m: float) -
         column = int(np.floor(points[n, 1] / CELL_M)) + columns // 2
         if not (0 <= row < rows and 0 <= column < columns):
             continue
-        # Into the two nearest layers, since the rings meet a car at other heights as it moves
+        # Mark the two nearest layers, since the rings hit a moving car at changing heights.
         below = int(points[n, 2] / _LAYER_M)
         for layer in range(below, min(below + 2, _LAYERS)):
             if odds[layer, row, column] < spot[radius, radius]:

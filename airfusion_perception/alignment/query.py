@@ -1,8 +1,8 @@
-"""The query: the ego's list of cars, as the bits that it broadcasts.
+"""The binary encoding of the query, which is the list of cars that the ego broadcasts.
 
-Six bits count the cars, and one says whether the first is the ego's own. Each car's x, y, z, yaw
-and score follow, best car first. Sizes are not sent: two agents' guesses at a car's length differ
-as much as cars do.
+Six bits hold the number of cars, and one bit says whether the first is the ego's own. Each car's x,
+y, z, yaw and score follow, in descending order of score. Sizes are not sent, since two agents'
+estimates of one car's length differ as much as the lengths of different cars.
 """
 
 from collections.abc import Sequence
@@ -22,29 +22,33 @@ _YAW_LEVELS, _SCORE_LEVELS = 128, 16
 
 @dataclass(frozen=True)
 class QueryCode:
-    """The code for cars in `range_m`, which is (x_min, y_min, z_min, x_max, y_max, z_max)."""
+    """Encodes cars within `range_m`: (x_min, y_min, z_min, x_max, y_max, z_max) in metres."""
 
     range_m: Sequence[float]
 
     def bits(self, cars: int) -> int:
+        """The length in bits of a query with this many cars."""
         return _HEADER_BITS + cars * int(self._fields()[2].sum())
 
     def cars_within(self, bits: float) -> int:
-        """How many cars a query of at most this length holds."""
+        """The largest number of cars that fit into a query of at most `bits`."""
         return int(np.clip((bits - _HEADER_BITS) / self._fields()[2].sum(), 0, MAX_CARS))
 
     def encode(self, cars: Cars) -> NDArray:
-        """At most `MAX_CARS` cars as a row of zeros and ones."""
+        """Encode at most `MAX_CARS` cars as an array of zeros and ones."""
         low, step, widths = self._fields()
         values = np.column_stack([cars.boxes[:, :3], cars.boxes[:, 6] % np.pi, cars.scores])
         levels = ((values - low) // step).clip(0, 2**widths - 1).astype(int)
-        rows = np.hstack([_digits(*field) for field in zip(levels.T, widths, strict=True)])
-        return np.r_[_digits(np.array(len(cars)), _COUNT_BITS), cars.bodies, rows.ravel()]
+        rows = np.hstack([_to_bits(*field) for field in zip(levels.T, widths, strict=True)])
+        return np.r_[_to_bits(np.array(len(cars)), _COUNT_BITS), cars.bodies, rows.ravel()]
 
     def decode(self, bits: NDArray) -> Cars:
+        """The cars of an encoded query. All of them get the size `CAR_SIZE_M`."""
         low, step, widths = self._fields()
-        rows = bits[_HEADER_BITS:].reshape(_number(bits[:_COUNT_BITS]), widths.sum())
-        levels = np.column_stack([_number(f) for f in np.split(rows, widths.cumsum()[:-1], axis=1)])
+        rows = bits[_HEADER_BITS:].reshape(_from_bits(bits[:_COUNT_BITS]), widths.sum())
+        levels = np.column_stack(
+            [_from_bits(f) for f in np.split(rows, widths.cumsum()[:-1], axis=1)]
+        )
         values = low + (levels + 0.5) * step
         sizes = np.tile(CAR_SIZE_M, (len(values), 1))
         boxes = np.column_stack([values[:, :3], sizes, values[:, 3]])
@@ -59,11 +63,10 @@ class QueryCode:
 
 
 def seen_well(places: NDArray, listed: Cars, score: float) -> NDArray:
-    """Which of `places` [P, >= 2] lie on a car that the ego has detected with at least `score`."""
+    """A mask [P] of the `places` [P, >= 2] on a car that the ego detected with at least `score`."""
     sure = listed.scores >= score
-    sure[: listed.bodies] = (
-        False  # the ego's own car is scored like any other, and it cannot see it
-    )
+    # The ego cannot see its own car, which is scored like any other, so helpers have to send it.
+    sure[: listed.bodies] = False
     seen = np.zeros(len(places), bool)
     x, y = np.array(places[:, :2].T)
     for box in listed.boxes[sure]:
@@ -73,9 +76,9 @@ def seen_well(places: NDArray, listed: Cars, score: float) -> NDArray:
     return seen
 
 
-def _digits(numbers: NDArray, width: int) -> NDArray:
+def _to_bits(numbers: NDArray, width: int) -> NDArray:
     return (numbers[..., None] >> np.arange(width) & 1).astype(np.uint8)
 
 
-def _number(digits: NDArray) -> NDArray:
+def _from_bits(digits: NDArray) -> NDArray:
     return digits @ 2 ** np.arange(digits.shape[-1])

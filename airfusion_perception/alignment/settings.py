@@ -70,6 +70,7 @@ class Corrections(Settings):
 
     @property
     def active(self) -> bool:
+        """Whether a frame starts with the ego's query."""
         return self.pose or self.delay or self.query
 
     def idle(self) -> list[str]:
@@ -82,7 +83,7 @@ class Corrections(Settings):
         ]
 
     def usual_error(self, errors: HelperErrors) -> NDArray:
-        """In x, y and yaw: metres, metres and radians."""
+        """The expected standard deviations [3] of x and y in metres, and of yaw in radians."""
         metres = errors.pose_error_m if self.usual_error_m is None else self.usual_error_m
         degrees = errors.heading_error_deg if self.usual_error_deg is None else self.usual_error_deg
         return np.array([metres, metres, np.radians(degrees)])

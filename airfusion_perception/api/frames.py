@@ -1,4 +1,4 @@
-"""`open_dataset` and `make_frame`."""
+"""Frames in the Python API: `open_dataset` and `make_frame`."""
 
 import operator
 import zlib
@@ -20,15 +20,15 @@ from airfusion_perception.runs.keywords import dotted, python_call, refuse
 from airfusion_perception.runs.resources import Selection
 from airfusion_perception.runs.schema import Eval
 
-# Whoever hands a cloud in has chosen that helper already.
+# The caller has already chosen the helpers, so none is dropped for its range or number.
 _FOR_ARRAYS = {"root": "<arrays>", "max_agents": MAX_AGENTS, "radio_range_m": 1e9}
 
 
 class Frame:
-    """One instant, as the ego and its helpers recorded it: K agents, the ego first.
+    """The data that K agents recorded at one time. The ego is the first agent.
 
-    It comes from `Frames` or from `make_frame`. Its files are read when they are needed, and
-    what it shows here has no pose error or delay.
+    Frames come from `open_dataset` or `make_frame`. Their files are read on demand. The properties
+    show the data without the pose errors and delays that the settings add during a run.
 
     Examples:
         >>> import airfusion_perception as af
@@ -44,12 +44,12 @@ class Frame:
 
     @property
     def scenario(self) -> str:
-        """The drive that it is part of."""
+        """The name of the scenario that the frame belongs to."""
         return self._key.scenario
 
     @property
     def timestamp(self) -> str:
-        """Its name within the scenario."""
+        """The frame's timestamp within its scenario."""
         return self._key.timestamp
 
     @property
@@ -72,7 +72,7 @@ class Frame:
 
     @property
     def poses(self) -> NDArray:
-        """[K, 4, 4], from each LiDAR's frame to the world's, in metres."""
+        """The transforms [K, 4, 4] from each LiDAR's frame to the world frame, in metres."""
         return np.stack([agent.stored_pose for agent in self._read().agents])
 
     @property
@@ -103,7 +103,7 @@ class Frame:
 class Frames(Sequence[Frame]):
     """The frames of a data set, from `open_dataset`.
 
-    A number gives a `Frame`. A slice or a list of numbers gives `Frames` again.
+    An integer index gives a `Frame`. A slice or a list of indices gives `Frames`.
 
     Examples:
         >>> import airfusion_perception as af
@@ -148,10 +148,10 @@ def open_dataset(dataset: str = "demo", root: Any = None, **settings: Any) -> Fr
     """List the frames of a data set. Simulated scenes are made on first use, and cached.
 
     Args:
-        dataset: What `dataset=` takes, such as `demo`, `opv2v`, `v2v4real` or `dair_v2x`.
+        dataset: A data set's name, such as `demo`, `opv2v`, `v2v4real` or `dair_v2x`.
         root: The folder of a split or of one scenario, or the one above the splits.
         **settings: Any `dataset.` setting without that prefix, such as `ego="each"`,
-            `max_agents=3` or `pose_error_m=0.2`. `frames` keeps only the first so many.
+            `max_agents=3` or `pose_error_m=0.2`. `frames=N` keeps only the first N frames.
 
     Raises:
         ValueError: If the folder holds no frames, or a setting is wrong.
@@ -179,25 +179,25 @@ def make_frame(
     timestamp: str | int | None = None,
     **settings: Any,
 ) -> Frame:
-    """A frame of K agents from arrays or tensors, with no files. The ego comes first.
+    """Build a frame of K agents from arrays or tensors. The ego comes first.
 
-    x points forward and z up. All agents take part, however many and however far.
+    x points forward and z up. All agents take part, whatever their number and distance.
 
     Args:
         clouds: For each agent [N, 4]: x, y, z in metres from its LiDAR, and the intensity, which
             may be left out. Points that are not finite are dropped.
-        poses: For each agent the matrix [4, 4] from its LiDAR's frame to one that all share, or
+        poses: For each agent the matrix [4, 4] from its LiDAR's frame to a common frame, or
             OPV2V's six numbers: x, y, z in metres, and roll, yaw, pitch in degrees.
         boxes: The true boxes [N, 7], as `Perception.boxes`. Only AP and training need them.
         agents: Their ids [K]. By default "0", "1" and so on.
-        scenario: The drive that it is part of. The interval of an AP resamples whole scenarios.
-        timestamp: Its name within the scenario, by default a checksum of the arrays. The channel
+        scenario: The name of the frame's scenario. Confidence intervals resample whole scenarios.
+        timestamp: The frame's timestamp, by default a checksum of the arrays. The channel
             and the noise are drawn from `seed`, `scenario`, `timestamp` and the ego's id.
         **settings: As for `open_dataset`. The models expect the road 1.9 m below the LiDAR, so
             give `sensor_height_m` if it is not.
 
     Raises:
-        ValueError: If an array has another shape, or a pose does more than turn and shift.
+        ValueError: If an array has the wrong shape, or a pose is not a rigid transform.
 
     Examples:
         >>> import airfusion_perception as af
@@ -207,9 +207,9 @@ def make_frame(
         (['0', '1'], 7)
     """
     refuse(settings, ("root", "ego", "format", "frames"), "chooses files, and arrays have none.")
-    points = arrays.checked_clouds(_on_host(clouds))
-    places = arrays.checked_poses(_on_host(poses), len(points))
-    truth = None if boxes is None else arrays.checked_boxes(_on_host(boxes))
+    points = arrays.checked_clouds(_to_numpy(clouds))
+    places = arrays.checked_poses(_to_numpy(poses), len(points))
+    truth = None if boxes is None else arrays.checked_boxes(_to_numpy(boxes))
     ids = tuple(map(str, range(len(points)) if agents is None else agents))
     if not len(set(ids)) == len(ids) == len(points):
         raise InputError(f"agents={list(ids)} has to hold {len(points)} different ids.")
@@ -223,7 +223,10 @@ def make_frame(
 
 
 def as_frames(given: Frames | Frame | Iterable[Frame] | str) -> Frames:
-    """Whatever a user may hand in as the frames of a call."""
+    """Convert a data set's name, a `Frame` or an iterable of frames to `Frames`.
+
+    Raises `InputError` if there are no frames, or if they come from different data sets.
+    """
     given = open_dataset(given) if isinstance(given, str) else given
     if isinstance(given, Frames) and len(given):
         return given
@@ -254,7 +257,7 @@ def _dataset_settings(name: str, settings: dict[str, Any]) -> dict[str, Any]:
     return dotted({"dataset": name}) | dotted({"dataset": own})
 
 
-def _on_host(values: Any) -> list[Any]:
+def _to_numpy(values: Any) -> list[Any]:
     if not isinstance(values, Iterable) or isinstance(values, str):
         raise InputError(f"make_frame takes lists or arrays, and got {type(values).__name__}.")
     return [v.detach().cpu().double().numpy() if torch.is_tensor(v) else v for v in values]

@@ -1,1 +1,1 @@
-"""What every layer needs: errors, settings, files, seeds, devices and ranks."""
+"""Utilities that every layer uses: errors, settings, files, seeds, devices and ranks."""

@@ -18,7 +18,11 @@ Precision = Literal["auto", "fp32", "bf16"]
 
 
 def choose_device(name: str) -> torch.device:
-    """`auto` takes CUDA where it works. Each rank takes one GPU, and its share of the cores."""
+    """The torch device for the `device` setting, which is `auto`, `cpu`, `cuda` or `cuda:N`.
+
+    `auto` uses CUDA if it works. Each rank gets one GPU, and torch is limited to the usable cores.
+    Raises `InputError` if the name is unknown or the requested GPU cannot be used.
+    """
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):
         raise InputError(f"device={name} is not a choice. Use auto, cpu, cuda or cuda:<index>.")
     if "OMP_NUM_THREADS" not in os.environ:
@@ -40,7 +44,7 @@ def choose_device(name: str) -> torch.device:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Within this block torch computes on the calling thread alone."""
+    """Limit torch to one thread within the block."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -50,7 +54,7 @@ def one_thread() -> Iterator[None]:
 
 
 def describe(device: torch.device, bf16: bool) -> str:
-    """A line that says what a run computes on."""
+    """A line for the log that names the device and the precision."""
     precision = "bf16" if bf16 else "fp32"
     if device.type == "cuda":
         return f"Device: {device} ({torch.cuda.get_device_name(device)}), {precision}"
@@ -58,7 +62,7 @@ def describe(device: torch.device, bf16: bool) -> str:
 
 
 def _why_no_gpu(index: int) -> str:
-    """The end of a sentence, with the cure. Empty if that GPU can be used."""
+    """Why this GPU cannot be used and what to do, as the end of a sentence. Empty if it can."""
     torch_name = f"PyTorch {torch.__version__}"
     if not torch.cuda.is_available():
         return f"{torch_name} finds no CUDA device. Install a CUDA build that suits the driver."
@@ -80,7 +84,7 @@ def _sees_nvidia_driver() -> bool:
 
 
 def uses_bf16(precision: Precision, device: torch.device) -> bool:
-    """`auto` takes bf16 only where the hardware has it: emulated, it is slower than fp32."""
+    """Whether to compute in bf16. `auto` requires hardware support, since emulation is slow."""
     if precision != "auto":
         return precision == "bf16"
     if device.type == "cuda":

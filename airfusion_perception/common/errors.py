@@ -8,11 +8,11 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """A wrong setting or file. The message gives the cause and, where there is one, the cure."""
+    """A wrong setting or file. The message gives the cause and, if possible, how to fix it."""
 
 
 class DamagedFileError(InputError):
-    """A data file that is missing or broken. A run may go on without it."""
+    """A data file that is missing or damaged. A run may skip it and continue."""
 
     def __init__(self, path: Path | str, reason: str) -> None:
         super().__init__(path, reason)
@@ -32,7 +32,7 @@ class AlreadyFinished(Exception):
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that names the choice closest to `word`, and lists them if they are few."""
+    """A hint for an error message: the choice closest to `word`, and a list of the choices."""
     names = sorted(choices)
     close = difflib.get_close_matches(word.lower(), names, n=1, cutoff=0.5)
     guess = f"Did you mean '{close[0]}'? " if close else ""
@@ -41,7 +41,7 @@ def nearest(word: str, choices: Iterable[str]) -> str:
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
+    """Import an optional dependency, or raise `InputError` with the command to install it."""
     try:
         return importlib.import_module(module)
     except (ImportError, OSError) as error:

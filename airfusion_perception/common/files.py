@@ -1,4 +1,4 @@
-"""Where files live, and writes that leave either the old file or the whole new one."""
+"""The package's folders, atomic writes, and JSON files with a format number."""
 
 import json
 import os
@@ -12,7 +12,7 @@ from airfusion_perception.common.errors import InputError
 
 
 def shipped(folder: str) -> Path:
-    """`conf` or `checkpoints`: the checkout's own folder, or else the wheel's copy."""
+    """The path of the shipped `conf` or `checkpoints` folder, in a checkout or in a wheel."""
     package = Path(__file__).resolve().parents[1]
     in_checkout = (package.parent / "pyproject.toml").is_file()
     beside = package.parent / folder
@@ -20,7 +20,7 @@ def shipped(folder: str) -> Path:
 
 
 def cache_home() -> Path:
-    """The folder for simulated scenes and calibrations. `AIRFUSION_CACHE` moves it."""
+    """The folder for simulated scenes and calibrations. `AIRFUSION_CACHE` overrides it."""
     if chosen := os.environ.get("AIRFUSION_CACHE"):
         return Path(chosen).expanduser()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "airfusion"
@@ -28,7 +28,7 @@ def cache_home() -> Path:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path, which takes the place of `path` if the block ends well."""
+    """Yield a temporary path that atomically replaces `path` if the block raises no error."""
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
     try:
@@ -54,7 +54,7 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def check_format(path: Path, found: object, newest: int) -> None:
-    """Refuse a stored file whose format number this release does not know."""
+    """Raise `InputError` if a stored file's format number is missing or newer than `newest`."""
     if not isinstance(found, int) or found < 1:
         raise InputError(f"{path} has no format number, so AirFusion did not write it.")
     if found > newest:
@@ -65,7 +65,7 @@ def check_format(path: Path, found: object, newest: int) -> None:
 
 
 def read_json(path: Path, newest_format: int) -> dict[str, Any]:
-    """Read a JSON object that carries a `format` number."""
+    """Read a JSON object with a `format` number. Raises `InputError` if that fails."""
     try:
         content = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 @dataclass(frozen=True)
 class Placement:
-    """One process of a job. `address` and `port` are where its ranks meet."""
+    """The position of one process in a job. The ranks connect to `address` and `port`."""
 
     rank: int = 0
     count: int = 1
@@ -19,10 +19,10 @@ class Placement:
 
 
 def find_placement() -> Placement:
-    """From the variables that torchrun, submitit's local launcher or Slurm's `srun` set.
+    """This process's placement, from the variables of torchrun, submitit or Slurm's `srun`.
 
-    Slurm counts the tasks of the step: a batch script is one process, whatever it has reserved.
-    So is a command that is typed into the shell of an interactive step.
+    Under Slurm, the ranks are the tasks of the current step. A batch script is therefore a single
+    process, however many tasks it has reserved, and so is a command typed into an interactive step.
     """
     env = os.environ
     if "WORLD_SIZE" in env:
@@ -58,12 +58,12 @@ def slurm_attempt() -> tuple[str, int]:
 
 
 def first_host(node_list: str) -> str:
-    """The first name of one of Slurm's lists: `gpu[03-05,09],cpu1` gives `gpu03`."""
+    """The first host in a Slurm node list: `gpu[03-05,09],cpu1` gives `gpu03`."""
     return re.sub(r"\[(\d+)[^\]]*\]", r"\1", node_list).partition(",")[0]
 
 
 def usable_cores() -> int:
-    """The cores that this process was given: by its affinity, by Slurm, and by a container."""
+    """The number of cores that the CPU affinity, Slurm and any container limit allow."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
     limits.append(int(os.environ.get("SLURM_CPUS_PER_TASK", 0)))
     try:

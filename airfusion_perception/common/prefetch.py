@@ -1,4 +1,4 @@
-"""Loading that overlaps computing."""
+"""Loading data in background threads while the main thread computes."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -10,10 +10,10 @@ R = TypeVar("R")
 
 
 def prefetch(load: Callable[[T], R], items: Iterable[T], workers: int) -> Iterator[R]:
-    """`map(load, items)` in order, with at most `workers + 1` results waiting.
+    """`map(load, items)` in order, with at most `workers + 1` results loaded ahead.
 
-    Threads do, because the parser and the voxeliser release the GIL. Unlike processes, they
-    share one cache of parsed files and work under every launcher.
+    Threads are sufficient because the parser and the voxeliser release the GIL. Unlike processes,
+    they share one cache of parsed files and work under every launcher.
     """
     if workers == 0:
         yield from map(load, items)

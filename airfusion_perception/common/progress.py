@@ -1,4 +1,4 @@
-"""Progress on stderr: a bar on a terminal, and a plain line now and then in a log."""
+"""Progress on stderr: a bar on a terminal, and an occasional plain line in a log file."""
 
 import sys
 from collections.abc import Iterable
@@ -10,8 +10,8 @@ T = TypeVar("T")
 LINE_EVERY_S = 30.0
 
 
-class _Lines(tqdm):
-    """Prints whole lines, and none for work that is done before the first is due."""
+class _LogProgress(tqdm):
+    """Prints a line every `LINE_EVERY_S` seconds, and nothing for work that ends sooner."""
 
     def display(self, msg: str | None = None, pos: int | None = None) -> None:
         if msg != "":
@@ -24,10 +24,10 @@ class _Lines(tqdm):
 def progress(
     items: Iterable[T], what: str, total: int, unit: str, done: int = 0, shown: bool = True
 ) -> "tqdm[T]":
-    """`items`, counted as they pass. `done` of the `total` were finished by an earlier run."""
+    """Iterate over `items` and show progress. An earlier run finished `done` of the `total`."""
     options: dict[str, Any] = {"initial": done, "unit": unit, "disable": not shown}
     if sys.stderr.isatty() or "ipykernel" in sys.modules:
         return tqdm(items, what, total, **options)
     line = "{desc}: {n} of {total} after {elapsed}, {remaining} to go{postfix}"
     options |= {"mininterval": LINE_EVERY_S, "delay": LINE_EVERY_S, "miniters": 1}
-    return _Lines(items, what, total, bar_format=line, **options)
+    return _LogProgress(items, what, total, bar_format=line, **options)

@@ -1,4 +1,4 @@
-"""The processes that torchrun or Slurm starts. A plain run is one rank."""
+"""Communication among the processes (ranks) that torchrun or Slurm starts."""
 
 import itertools
 import logging
@@ -26,12 +26,12 @@ _COLLECTIVE_TIMEOUT = timedelta(hours=24)  # one rank may first simulate a data 
 _ANNOUNCE_TIMEOUT_S = 5.0
 _SILENT_WAIT_S = 10.0
 log = logging.getLogger(__name__)
-_runs = itertools.count()  # a Python program may start one after another
+_runs = itertools.count()  # a Python program may start several runs in turn
 
 
 @dataclass(frozen=True)
 class Ranks:
-    """This process's place among `count`. Rank 0 leads: it writes the results."""
+    """This process's rank among `count` processes. Rank 0 is the leader and writes the results."""
 
     rank: int = 0
     count: int = 1
@@ -41,7 +41,7 @@ class Ranks:
         return self.rank == 0
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value, on every rank. It also waits for all of them."""
+        """Return the values of all ranks on every rank. This also acts as a barrier."""
         if self.count == 1:
             return [value]
         values: list[Any] = [None] * self.count
@@ -49,7 +49,7 @@ class Ranks:
         return values
 
     def from_leader(self, work: Callable[[], T]) -> T:
-        """Do `work` on rank 0 alone. All ranks get its result, or the error that a user sees."""
+        """Run `work` on rank 0 only. All ranks get its result, or raise its `InputError`."""
         outcome: Any = None
         if self.leads:
             try:
@@ -64,9 +64,10 @@ class Ranks:
 
 @contextmanager
 def join_ranks(device: torch.device) -> Iterator[Ranks]:
-    """Join the job's other processes. If the block fails on one, all end with its message.
+    """Join the job's other processes. If the block fails on one, all exit with its message.
 
-    In a program that has a process group of its own, each process runs alone.
+    If the calling program has already created a process group, each process runs on its own. Raises
+    `InputError` if the other ranks cannot be reached, or if torch lacks `torch.distributed`.
     """
     place = find_placement()
     if place.count > 1 and not dist.is_available():
@@ -77,7 +78,7 @@ def join_ranks(device: torch.device) -> Iterator[Ranks]:
     if place.count == 1 or dist.is_initialized():
         yield Ranks()
         return
-    store = _meet(place)
+    store = _rendezvous(place)
     run = f"run {next(_runs)}"
     group = dist.PrefixStore(run, store)
     group.set(f"gpu {place.rank}", _gpu_name(device))
@@ -93,7 +94,7 @@ def join_ranks(device: torch.device) -> Iterator[Ranks]:
         dist.destroy_process_group()
         raise
     except Exception as error:
-        # The group is left as it is: to destroy it would wait for ranks that are waiting for us.
+        # Destroying the group here would deadlock with ranks that wait for this one.
         watch.announce(error)
         raise
     finally:
@@ -117,7 +118,7 @@ def _gpu_name(device: torch.device) -> str:
 
 
 @cache
-def _meet(place: Placement) -> Any:
+def _rendezvous(place: Placement) -> Any:
     """Connect to the other ranks. If that takes long, say what the process is waiting for."""
     url = f"tcp://{place.address}:{place.port}"
     others = f"the other {place.count - 1} process(es) of this job at {url}"
@@ -146,10 +147,10 @@ class _FailureWatch:
         self._thread.join()
 
     def announce(self, error: Exception) -> None:
-        """Tell the other ranks, and stay until they have read it, since the store may be ours."""
+        """Report a failure and wait until all ranks have read it, as the store may be ours."""
         self.stop()
         cause = str(error) if isinstance(error, InputError) else repr(error)
-        with suppress(RuntimeError):  # the store's own rank is gone
+        with suppress(RuntimeError):  # the rank that hosts the store has exited
             self._store.compare_set("failure", "", f"rank {self._place.rank} failed: {cause}")
             self._store.add("told", 1)
             give_up = time.monotonic() + _ANNOUNCE_TIMEOUT_S
@@ -164,4 +165,4 @@ class _FailureWatch:
                     print(f"error: {message}", file=sys.stderr, flush=True)
                     with suppress(RuntimeError):
                         self._store.add("told", 1)
-                    os._exit(1)  # every file of a run is safe against a kill
+                    os._exit(1)  # a run's files survive an abrupt exit

@@ -1,4 +1,4 @@
-"""The base of every group of settings: typed, range-checked, frozen, with no unknown names."""
+"""The base classes of all settings, which are typed, validated and immutable."""
 
 import importlib
 import inspect
@@ -17,6 +17,8 @@ _ALTERNATIVE = re.compile(r"constrained-|literal\[")
 
 
 class Settings(BaseModel):
+    """A group of settings. Unknown names and values that are not finite are rejected."""
+
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
     )
@@ -30,7 +32,7 @@ class Settings(BaseModel):
             raise InputError(_explain(cls, error.errors()[0], prefix)) from None
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some values changed."""
+        """A validated copy with some values changed."""
         return self.parse({**dict(self), **changes})
 
     @classmethod
@@ -43,7 +45,7 @@ class Settings(BaseModel):
                     yield from (f"{name}.{inner}" for inner in group.names())
 
     def plain(self) -> dict[str, Any]:
-        """All values as JSON types, with a subclass's own fields too."""
+        """All values as JSON types, including the fields that a subclass adds."""
         return self.model_dump(mode="json", by_alias=True, serialize_as_any=True)
 
     def as_yaml(self) -> str:
@@ -53,11 +55,11 @@ class Settings(BaseModel):
 
 
 class Plugin(Settings):
-    """Settings whose class a config file names under `_target_`."""
+    """Settings whose subclass is chosen in a config file with `_target_: module.Class`."""
 
     @classmethod
     def build(cls, values: Any, setting: str) -> Any:
-        """An instance of the subclass that a mapping names. Anything else is passed through."""
+        """Build the subclass that a mapping's `_target_` names. Other values pass unchanged."""
         if not isinstance(values, dict):
             return values
         own = dict(values)
@@ -71,14 +73,17 @@ class Plugin(Settings):
 
 
 def register_class(kind: type) -> str:
-    """Its name as `module.Class`, by which it is then found even if it cannot be imported."""
+    """Make a class findable as `module.Class` even if it cannot be imported. Returns that name."""
     name = f"{kind.__module__}.{kind.__qualname__}"
     _REGISTERED[name] = kind
     return name
 
 
 def import_subclass(base: type[S], target: str, setting: str) -> type[S]:
-    """The subclass of `base` that a user's `setting` names as `module.Class`."""
+    """Import the subclass of `base` that `target` names as `module.Class`.
+
+    Raises an `InputError` that names `setting` if the import fails or gives another kind of object.
+    """
     module, _, name = target.rpartition(".")
     try:
         found = _REGISTERED.get(target) or getattr(importlib.import_module(module), name)
@@ -93,6 +98,7 @@ def import_subclass(base: type[S], target: str, setting: str) -> type[S]:
 
 
 def _explain(schema: type[Settings], error: Mapping[str, Any], prefix: str) -> str:
+    """One of pydantic's validation errors as a message that names the setting."""
     # In a union, pydantic adds the alternative that it tried, such as "constrained-float".
     name = ".".join(p for p in error["loc"] if isinstance(p, str) and not _ALTERNATIVE.match(p))
     if error["type"] == "extra_forbidden":

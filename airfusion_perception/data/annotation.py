@@ -12,14 +12,14 @@ _LARGEST = 1e9  # far beyond map coordinates, and small enough that no product o
 
 @dataclass(frozen=True)
 class Remark:
-    """Something in a file that was guessed or left out. Files of one kind share the `text`."""
+    """A warning that something in a file was assumed or ignored. Similar files share the `text`."""
 
     path: str
     text: str
 
 
 def remark_sentences(remarks: Iterable[Remark]) -> list[str]:
-    """One sentence for each kind of remark, which names the first file and counts the others."""
+    """One warning for each distinct text, which names the first file and counts the others."""
     paths: dict[str, set[str]] = {}
     for remark in remarks:
         paths.setdefault(remark.text, set()).add(remark.path)
@@ -31,11 +31,13 @@ def remark_sentences(remarks: Iterable[Remark]) -> list[str]:
 
 @dataclass(frozen=True)
 class Annotation:
+    """One agent's LiDAR pose and its N labelled vehicles at one time, in metres."""
+
     lidar_pose: NDArray  # [4, 4], sensor to world
     ids: tuple[str, ...] = ()  # agents that list the same vehicle give it the same id
     poses: NDArray = field(default_factory=lambda: np.empty((0, 4, 4)))  # box centre to world
     sizes: NDArray = field(default_factory=lambda: np.empty((0, 3)))  # length, width, height
-    labelled: bool = True  # False if nobody has labelled it, which is not the same as no vehicles
+    labelled: bool = True  # False if there are no labels, as opposed to an empty list of them
     remarks: tuple[Remark, ...] = ()
 
 
@@ -49,7 +51,7 @@ def finite_numbers(values: Any) -> NDArray:
 
 
 def is_rigid(pose: NDArray) -> bool:
-    """Whether this is a 4 x 4 matrix that only turns and shifts."""
+    """Whether this is a 4 x 4 rigid transform: a rotation and a translation."""
     return (
         pose.shape == (4, 4)
         and np.allclose(pose[:3, :3] @ pose[:3, :3].T, np.eye(3), atol=0.01)

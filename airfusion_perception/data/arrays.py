@@ -1,4 +1,4 @@
-"""Frames that are arrays in memory, read by the same rules as frames in files."""
+"""Frames built from arrays in memory, which follow the same rules as frames in files."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -24,7 +24,7 @@ from airfusion_perception.geometry.poses import pose_matrix
 
 @dataclass(frozen=True, eq=False)
 class ArrayFrame:
-    """One instant of K agents, the ego first. Its arrays have passed the `checked_` functions."""
+    """One frame of K agents, the ego first, with arrays from the `checked_*` functions."""
 
     key: FrameKey
     ids: tuple[str, ...]
@@ -34,14 +34,15 @@ class ArrayFrame:
 
     @property
     def folder(self) -> Path:
-        """It stands where a warning would name a file."""
+        """A placeholder that warnings show instead of a file's path."""
         return Path(f"<{self.key.scenario} {self.key.timestamp} of ego {self.key.ego}>")
 
 
 def checked_clouds(clouds: Sequence[Any]) -> tuple[NDArray, ...]:
-    """Copies [N, 4] with finite positions, and NaN for an unknown intensity.
+    """Validated copies [N, 4] with finite positions, and NaN for an unknown intensity.
 
-    They are float32, unless that would round map coordinates such as UTM.
+    They are float32, unless that would round map coordinates such as UTM. Raises `InputError` for a
+    wrong shape or number of clouds.
     """
     if not 1 <= len(clouds) <= MAX_AGENTS:
         raise InputError(
@@ -69,19 +70,21 @@ def checked_clouds(clouds: Sequence[Any]) -> tuple[NDArray, ...]:
 
 
 def checked_poses(poses: Sequence[Any], agents: int) -> tuple[NDArray, ...]:
+    """One validated pose per agent, [4, 4] or [6]. Raises `InputError` for anything else."""
     if len(poses) != agents:
         raise InputError(f"There are {agents} clouds and {len(poses)} poses. Give one for each.")
     checked = tuple(map(finite_numbers, poses))
     for k, pose in enumerate(checked):
         if pose.shape != (6,) and not is_rigid(pose):
             raise InputError(
-                f"poses[{k}] is neither a rigid 4 x 4 matrix with its shift in the last column, "
-                "nor six finite numbers (x, y, z, roll, yaw, pitch)."
+                f"poses[{k}] is neither a rigid 4 x 4 matrix with its translation in the last "
+                "column, nor six finite numbers (x, y, z, roll, yaw, pitch)."
             )
     return checked
 
 
 def checked_boxes(boxes: Any) -> NDArray:
+    """Validated boxes [N, 7]. Raises `InputError` for a wrong shape or a negative size."""
     checked = finite_numbers(boxes) if len(boxes) else np.empty((0, 7))
     if checked.shape != (len(boxes), 7) or (checked[:, 3:6] < 0).any():
         raise InputError(
@@ -92,7 +95,7 @@ def checked_boxes(boxes: Any) -> NDArray:
 
 
 class ArrayDataset(Dataset):
-    """Each frame stands alone, so no helper has an earlier cloud and no vehicle moves."""
+    """A data set of independent frames: there are no earlier clouds, and no vehicle moves."""
 
     def __init__(self, frames: Sequence[ArrayFrame], settings: DatasetSettings) -> None:
         self.frames, self.keys = tuple(frames), [frame.key for frame in frames]
@@ -101,7 +104,7 @@ class ArrayDataset(Dataset):
                 "Two frames from arrays have the same scenario, timestamp and ego. "
                 "Give each its own timestamp."
             )
-        self._stills = {frame.key: _still(frame) for frame in frames}
+        self._frame_scenarios = {frame.key: _single_frame_scenario(frame) for frame in frames}
         reader = _ArrayReader(frames, settings)
         self.root, self.scenarios = reader.root, reader.scenarios
         self._read_with(reader, settings, len(frames))
@@ -112,7 +115,7 @@ class ArrayDataset(Dataset):
 
     def read(self, key: FrameKey, *options: Any, **named: Any) -> FrameAndSkipped:
         alone = copy(self)  # the frames of one scenario need not have the same agents
-        alone.scenarios = {key.scenario: self._stills[key]}
+        alone.scenarios = {key.scenario: self._frame_scenarios[key]}
         return Dataset.read(alone, key, *options, **named)
 
     def later(self, frame: Frame, later_ms: float) -> Frame:
@@ -127,7 +130,7 @@ class ArrayDataset(Dataset):
                 raise InputError(f"{frame.folder} has no boxes, so it cannot be trained on.")
 
 
-def _still(frame: ArrayFrame) -> Scenario:
+def _single_frame_scenario(frame: ArrayFrame) -> Scenario:
     scenario, timestamp = frame.key.scenario, frame.key.timestamp
     now = {a: Recording(scenario, a, False, 0.0, frame.folder, a, a) for a in frame.ids}
     tracks = {agent: [recording] for agent, recording in now.items()}
@@ -136,7 +139,7 @@ def _still(frame: ArrayFrame) -> Scenario:
 
 
 class _ArrayReader(Opv2v):
-    """Its poses follow the same `dataset.*` conventions as those in OPV2V's files."""
+    """Reads poses with the same `dataset.*` conventions as those in OPV2V's files."""
 
     lists_what_it_sees = False
     unread = ("label_frame", "label_angles", "label_extent", "classes", "tick_ms", "split")
@@ -149,10 +152,10 @@ class _ArrayReader(Opv2v):
     def find_scenarios(self) -> dict[str, Scenario]:
         found: dict[str, Scenario] = {}
         for frame in self._frames:
-            still = _still(frame)
-            all_so_far = found.setdefault(frame.key.scenario, still)
-            all_so_far.tracks.update(still.tracks)
-            all_so_far.instants.update(still.instants)
+            single = _single_frame_scenario(frame)
+            combined = found.setdefault(frame.key.scenario, single)
+            combined.tracks.update(single.tracks)
+            combined.instants.update(single.instants)
         return found
 
     def read_annotation(self, recording: Recording) -> Annotation:

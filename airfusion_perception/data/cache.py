@@ -11,9 +11,9 @@ T = TypeVar("T")
 
 
 class Recent(Generic[K, T]):
-    """The last `size` results of `read`.
+    """A least-recently-used cache of `size` results of `read`.
 
-    Unlike with `functools.lru_cache`, threads that want the same file wait for one reading.
+    Unlike with `functools.lru_cache`, threads that request the same key share one call.
     """
 
     def __init__(self, read: Callable[[K], T], size: int) -> None:
@@ -25,6 +25,7 @@ class Recent(Generic[K, T]):
         return Recent, (self._read, self._size)  # a loader process starts with an empty one
 
     def reserve(self, size: int) -> None:
+        """Enlarge the cache to at least `size` entries."""
         self._size = max(self._size, size)
 
     def __call__(self, key: K) -> T:

@@ -25,7 +25,7 @@ from airfusion_perception.data.index import (
     spread_frames,
 )
 from airfusion_perception.data.labels.merging import MERGE_IOU, shared_ids
-from airfusion_perception.data.labels.motion import Sighting, moved
+from airfusion_perception.data.labels.motion import TimedLabels, moved
 from airfusion_perception.data.reader import Reader
 from airfusion_perception.data.settings import SENSOR_HEIGHT_M, DatasetSettings, HelperErrors
 from airfusion_perception.geometry.poses import pose_matrix
@@ -40,7 +40,7 @@ LABELS_MERGED = (
 
 @dataclass(frozen=True)
 class FrameAndSkipped:
-    """A frame, and the damaged files that were left out of it."""
+    """A frame, and the errors of the damaged files that were skipped in reading it."""
 
     frame: Frame | None  # None if the ego is unreadable
     skipped: tuple[DamagedFileError, ...]
@@ -68,7 +68,7 @@ class Dataset:
         self._levellings = Recent(self._find_levelling, 256)
 
     def changed(self, **settings: object) -> "Dataset":
-        """The same list of frames, read with other settings."""
+        """A data set with the same list of frames, which reads them with other settings."""
         other, reader = copy(self), copy(self.reader)
         reader.settings = replaced = self.settings.replace(**settings)
         other._read_with(reader, replaced, 0)
@@ -77,13 +77,14 @@ class Dataset:
     def read(
         self, key: FrameKey, seed: Seed, errors: HelperErrors | None = None, history: int = 0
     ) -> FrameAndSkipped:
-        """The ego, and the first helpers in range whose files can be read.
+        """Read the ego, and the first helpers in radio range whose files are intact.
 
-        `errors` stands in for those of the settings, and is drawn from `seed`. Each agent comes
-        with up to `history` of its earlier scans.
+        `errors` replaces the helper errors of the settings, and `seed` seeds them. Each agent
+        includes up to `history` of its earlier scans. With `dataset.strict`, a damaged file raises
+        `DamagedFileError` instead of being skipped.
         """
         scenario, errors = self.scenarios[key.scenario], errors or self.settings
-        # Enough for each file to be parsed once, with every ego, delay and frame being loaded
+        # Cache enough files that none is parsed twice, whatever the ego, delay and prefetching.
         instants = 4 + history + round((errors.delay_ms + errors.fixed_delay_ms) / FRAME_PERIOD_MS)
         for recent in (self.clouds, self.labels):
             recent.reserve(instants * len(scenario.agents))
@@ -122,9 +123,10 @@ class Dataset:
         return FrameAndSkipped(frame, tuple(skipped))
 
     def later(self, frame: Frame, later_ms: float) -> Frame:
-        """`frame` with its labelled vehicles where they are `later_ms` on.
+        """`frame` with its labelled vehicles moved to where they are `later_ms` later.
 
-        The clouds and the ego's frame stay, so this is the truth for a result that comes late.
+        The clouds and the ego's coordinate frame are unchanged, so this is the ground truth for a
+        result that is delivered late.
         """
         if not later_ms:
             return frame
@@ -132,7 +134,7 @@ class Dataset:
         own_ids = any(agent.shared_ids for agent in frame.agents)
         agents: list[Agent] = []
         for group in [(agent,) for agent in frame.agents] if own_ids else [frame.agents]:
-            others = list(self._sightings(frame.key, group, later_ms))
+            others = list(self._labels_over_time(frame.key, group, later_ms))
             agents += (
                 replace(a, annotation=moved(a.annotation, others, later_ms, self.reader.ids_last))
                 for a in group
@@ -144,7 +146,7 @@ class Dataset:
         return self.reader.validation_split()
 
     def require_labels(self) -> None:
-        """Refuse a data set with a scenario that nobody labelled, as it would teach "no cars"."""
+        """Raise `InputError` if a scenario has no labels. Its cars would train as background."""
         for name, scenario in self.scenarios.items():
             with suppress(DamagedFileError):
                 instant = scenario.instants[scenario.timestamps[0]].values()
@@ -221,19 +223,19 @@ class Dataset:
             if self.settings.level == "ground"
             else None
         )
-        # The pose also stands in for a cloud that shows too little of the road.
+        # The pose is also the fallback for a cloud that shows too little of the road.
         return levelling_rotation(self.labels(recording).lidar_pose[2, :3] if up is None else up)
 
     def _lift_m(self, key: FrameKey, recording: Recording) -> float:
-        """How far to raise a cloud for the road to be where the models expect it."""
+        """The offset in z that puts a cloud's road at the height that the models expect."""
         if not recording.roadside:
             return self.settings.sensor_height_m - SENSOR_HEIGHT_M
         if recording.agent != key.ego:
-            return 0.0  # its pose takes its points to the ego's road
+            return 0.0  # its pose already puts its points at the right height for the ego
         return self._mast_heights((key.scenario, key.ego)) - SENSOR_HEIGHT_M
 
     def _mast_height_m(self, unit: tuple[str, str]) -> float:
-        """A roadside LiDAR's height over the road, from the first of its clouds that shows it."""
+        """A roadside LiDAR's height above the road, from its first cloud that shows the road."""
         name, agent = unit
         for recording in spread_frames(self.scenarios[name].tracks[agent], 8):
             with suppress(DamagedFileError):
@@ -242,10 +244,10 @@ class Dataset:
                     return round(-ground_m, 2)
         return SENSOR_HEIGHT_M
 
-    def _sightings(
+    def _labels_over_time(
         self, key: FrameKey, agents: Sequence[Agent], later_ms: float
-    ) -> Iterator[Sighting]:
-        """The agents' labels in the frames next to this one, and in those around the later time."""
+    ) -> Iterator[TimedLabels]:
+        """The agents' labels in the adjacent frames, and in the frames around the later time."""
         scenario = self.scenarios[key.scenario]
         stamps = scenario.ego_timestamps[key.ego]
         times_ms = np.array([scenario.instants[stamp][key.ego].time_ms for stamp in stamps])

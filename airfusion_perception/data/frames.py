@@ -1,4 +1,4 @@
-"""One instant as an ego and its helpers recorded it, and its ground truth."""
+"""A frame: the data that an ego and its helpers recorded at one time, and its ground truth."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,14 +16,15 @@ __all__ = ["FRAME_PERIOD_MS", "Agent", "Frame", "Scan"]
 
 @dataclass(frozen=True)
 class Scan:
-    """A cloud that an agent recorded earlier, with what the agent knows about it.
+    """One of an agent's earlier point clouds.
 
-    An agent knows its own motion over so short a time, so the pose shares its newest's error.
+    Odometry is assumed to be exact over so short a time, so `to_ego` has the same error as the pose
+    of the agent's newest cloud.
     """
 
     cloud: NDArray  # [N, 4] in the sensor's frame of that time
-    to_ego: NDArray  # [4, 4], as the agent believes it, into the ego's frame of now
-    age_ms: float  # counted from the ego's cloud
+    to_ego: NDArray  # [4, 4], the estimated transform into the ego's current frame
+    age_ms: float  # how much older it is than the ego's cloud
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,10 @@ class Agent:
     """A vehicle or roadside unit in one frame."""
 
     id: str
-    annotation: Annotation  # true and on time, whatever errors the next two have
+    annotation: Annotation  # without the delay and pose error of `cloud` and `to_ego`
     cloud: NDArray  # [N, 4] in the sensor's frame, without the agent's own body
-    to_ego: NDArray  # [4, 4], the transform that the agent believes in
-    age_ms: float = 0.0  # of the cloud; slightly negative if its LiDAR turned after the ego's
+    to_ego: NDArray  # [4, 4], the agent's estimate of the transform, including its pose error
+    age_ms: float = 0.0  # of the cloud; slightly negative if it was recorded after the ego's
     earlier: tuple[Scan, ...] = ()  # from before `cloud`, newest first
     roadside: bool = False
     lift_m: float = 0.0  # added to the file's z, to put the road where the models expect it
@@ -57,7 +58,7 @@ class Agent:
 
     @property
     def stored_pose(self) -> NDArray:
-        """The transform [4, 4] from that frame to the world."""
+        """The transform [4, 4] from the frame of `stored_cloud` to the world."""
         pose = self.annotation.lidar_pose @ pose_matrix([0, 0, self.lift_m, 0, 0, 0])
         if self.levelling is not None:
             pose[:3, :3] = pose[:3, :3] @ self.levelling
@@ -66,14 +67,14 @@ class Agent:
 
 @dataclass(frozen=True)
 class Frame:
-    """What is detected in and scored: the agents' clouds and labels of one instant.
+    """The agents' point clouds and labels at one time, which is the unit of detection and scoring.
 
-    Boxes are [N, 7] in the ego's sensor frame, after its `levelling` and `lift_m`.
+    Boxes are [N, 7] in the ego's sensor frame, after its `levelling` and `lift_m` are applied.
     """
 
     key: FrameKey
     agents: tuple[Agent, ...]  # the ego first
-    corners_in_height: int = 8  # the format's rule for the range, as in `within`
+    corners_in_height: int = 8  # how many of a scored box's corners have to be in range in z
     right_handed: bool = False
     remarks: tuple[Remark, ...] = ()
     any_corner: bool = False  # the protocol scores every box that has a corner in range
@@ -83,36 +84,40 @@ class Frame:
         return any(agent.annotation.labelled for agent in self.agents)
 
     def first(self, agents: int) -> "Frame":
+        """The frame with only its first `agents` agents, counting the ego."""
         return replace(self, agents=self.agents[:agents])
 
     def _from_world(self) -> NDArray:
         return np.linalg.inv(self.agents[0].annotation.lidar_pose)
 
     def positions(self) -> NDArray:
-        """Where the sensors truly are in the ego's frame, [K, 3]."""
+        """The true positions of the sensors in the ego's frame, [K, 3] in metres."""
         poses = np.stack([agent.annotation.lidar_pose for agent in self.agents])
         positions = (self._from_world() @ poses)[:, :3, 3]
         positions[:, 2] += [agent.lift_m * agent.roadside for agent in self.agents]  # the mast
         return positions
 
     def vehicles(self, view: NDArray | None = None) -> tuple[list[str], NDArray]:
-        """Ids and boxes of all that any agent lists, in the ego's frame moved by `view`."""
+        """The ids and boxes [N, 7] of all labelled vehicles, whether in range or not.
+
+        `view` [4, 4] is a further transform, applied after the one into the ego's frame.
+        """
         ids, boxes = self._listed(view)
         rows = _first_rows(ids, range(len(ids)))
         return [ids[row] for row in rows], boxes[rows]
 
     def in_range(self, boxes: NDArray, range_m: Sequence[float]) -> NDArray:
-        """Which true or detected boxes are scored, by the data set's rule."""
+        """A mask [N] of the true or detected boxes [N, 7] that the protocol scores."""
         if self.any_corner:
             return corners_inside(boxes, range_m).all(axis=2).any(axis=1)
         return within(boxes, range_m, self.corners_in_height)
 
     def ground_truth(self, range_m: Sequence[float]) -> tuple[NDArray, int]:
-        """The boxes in range, and how many others that rule drops."""
+        """The true boxes [N, 7] in `range_m`, and the number of vehicles outside it."""
         ids, boxes = self._listed(None)
         listed = np.arange(len(ids))
         if self.corners_in_height < 8:
-            # Agents disagree a little about a real car. The first label that is near counts.
+            # Agents' labels of one real car differ. Use the first with enough corners in range.
             near = corners_inside(boxes, range_m).all(axis=2).sum(axis=1)
             listed = listed[near >= self.corners_in_height]
         boxes = boxes[_first_rows(ids, listed.tolist())]
@@ -120,7 +125,7 @@ class Frame:
         return boxes, len(set(ids)) - len(boxes)
 
     def as_stored(self, boxes: NDArray) -> NDArray:
-        """Boxes of this frame in the ego's LiDAR frame as the data set stores it.
+        """Transform boxes [N, 7] to the ego's LiDAR frame as the data set stores it.
 
         If that frame is tilted, a box keeps its size, and its yaw is that of its projected heading.
         """

@@ -1,4 +1,4 @@
-"""Which scenarios, agents and recordings a data set has, whatever its format."""
+"""The index of a data set in any format: its scenarios, agents and recordings."""
 
 from bisect import bisect_left
 from collections.abc import Sequence
@@ -12,19 +12,19 @@ import numpy as np
 from airfusion_perception.common.errors import InputError, nearest
 
 MAX_AGENTS = 64
-FRAME_PERIOD_MS = 100.0  # of all the published sets
+FRAME_PERIOD_MS = 100.0  # in all the supported public data sets
 T = TypeVar("T")
 
 
 def plain_number(timestamp: str) -> str:
-    """One spelling for each number: 69 for 000069, and 1.5 for 01.50."""
+    """A number without leading or trailing zeros: 69 for 000069, and 1.5 for 01.50."""
     whole, _, fraction = timestamp.partition(".")
     return f"{whole.lstrip('0') or 0}.{fraction.rstrip('0')}".rstrip(".")
 
 
 @dataclass(frozen=True, order=True)
 class FrameKey:
-    """A frame's identity, on which alone its randomness depends."""
+    """Identifies a frame. Together with the run's seed, it determines the frame's random draws."""
 
     scenario: str
     timestamp: str
@@ -32,13 +32,13 @@ class FrameKey:
 
     @property
     def instant(self) -> str:
-        """The timestamp, however the files spell it."""
+        """The timestamp without leading or trailing zeros."""
         return plain_number(self.timestamp)
 
 
 @dataclass(frozen=True)
 class Recording:
-    """One turn of one agent's LiDAR: when it was, and which files hold it. They may be missing."""
+    """One sweep of one agent's LiDAR: its time and the names of its files, which may be missing."""
 
     scenario: str
     agent: str
@@ -59,7 +59,7 @@ class Recording:
 
 @dataclass(frozen=True)
 class Scenario:
-    """One drive past one place."""
+    """One continuous recording of a group of agents, with one world frame and one clock."""
 
     folder: Path
     vehicles: tuple[str, ...]
@@ -67,8 +67,8 @@ class Scenario:
     tracks: dict[str, list[Recording]]  # each agent's recordings, oldest first
     instants: dict[str, dict[str, Recording]]  # by timestamp, the agents' recordings of that time
     ego_timestamps: dict[str, Sequence[str]]  # the frames that each agent has as the ego
-    strays: tuple[Path, ...] = ()
-    guessed_tick_ms: float | None = None  # set if the timestamps do not tell their unit
+    strays: tuple[Path, ...] = ()  # files and folders that belong to no frame
+    guessed_tick_ms: float | None = None  # set if the timestamps' unit had to be assumed
     roadside_first: bool = False  # the order in which helpers are chosen
 
     @property
@@ -96,22 +96,22 @@ class Scenario:
 
 
 def nearest_in_time(track: Sequence[Recording], time_ms: float) -> Recording:
-    """The recording that is nearest to a time, and the later of two that are equally near."""
+    """The recording that is nearest to `time_ms`. A tie goes to the later one."""
     after = bisect_left(track, time_ms, key=lambda recording: recording.time_ms)
     near = track[max(after - 1, 0) : after + 1]
     return min(reversed(near), key=lambda recording: abs(recording.time_ms - time_ms))
 
 
 def period_ms(tracks: Sequence[Sequence[Recording]]) -> float | None:
-    """The usual time between an agent's recordings. None if no agent has two."""
+    """The median time between an agent's recordings, or None if no agent has two."""
     steps = [step for track in tracks for step in np.diff([r.time_ms for r in track])]
     return float(np.median(steps)) if steps else None
 
 
 def clock_tick_ms(timestamps: Sequence[str]) -> float | None:
-    """The unit of timestamps that are times, or None for ones that count frames.
+    """The unit in milliseconds of timestamps that are times, or None if they count frames.
 
-    Times since 1970 tell their unit by their size. Other decimals are seconds.
+    The unit of a Unix time follows from its magnitude. Other decimal numbers are seconds.
     """
     largest = max(map(Decimal, timestamps))
     for least, tick_ms in ((10**17, 1e-6), (10**14, 1e-3), (10**11, 1.0), (10**9, 1000.0)):
@@ -121,7 +121,10 @@ def clock_tick_ms(timestamps: Sequence[str]) -> float | None:
 
 
 def list_frames(scenarios: dict[str, Scenario], ego: str) -> list[FrameKey]:
-    """The frames for `ego`: `first`, `each`, `roadside` or an agent's id."""
+    """The frames for `ego`, which is `first`, `each`, `roadside` or an agent's id.
+
+    Raises `InputError` if no scenario has such an agent.
+    """
 
     def egos(scenario: Scenario) -> Sequence[str]:
         words = {

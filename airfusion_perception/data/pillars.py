@@ -1,4 +1,4 @@
-"""Points sorted into the pillars of the ego's grid."""
+"""Voxelisation: the agents' points grouped into the pillars of the ego's grid."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ from airfusion_perception.data.frames import Agent
 from airfusion_perception.data.marks import with_marks
 from airfusion_perception.geometry.grid import Grid
 
-# (points [P, 4], grid, most points a pillar) -> cells [N] ascending, counts [N], points by pillar
+# (points [P, 4], grid, points per pillar) -> ascending cells [N], counts [N], sorted points
 Voxeliser = Callable[[NDArray, Grid, int], tuple[NDArray, NDArray, NDArray]]
 
 
@@ -20,16 +20,16 @@ Voxeliser = Callable[[NDArray, Grid, int], tuple[NDArray, NDArray, NDArray]]
 class Pillars:
     """The occupied pillars of several agents, ordered by agent and then by cell.
 
-    On a grid with height slices, each of them is one voxel.
+    If the grid has height slices, each entry is one voxel instead of a whole pillar.
     """
 
     grid: Grid
-    origins: NDArray  # [K, 3], the sensors
-    agent: NDArray  # [N]
-    cell: NDArray  # [N]
-    count: NDArray  # [N]
+    origins: NDArray  # [K, 3], the positions of the sensors
+    agent: NDArray  # [N], the index of each pillar's agent
+    cell: NDArray  # [N], its flat index in the grid
+    count: NDArray  # [N], its number of points
     points: NDArray  # [sum(count), 4], one pillar after the other
-    shifts_m: NDArray | None = None  # [K, 2], how far each agent's own grid lies from `grid`
+    shifts_m: NDArray | None = None  # [K, 2], the offset of each agent's own grid from `grid`
 
     def centres(self) -> NDArray:
         """The (x, y, z) of the pillars' centres, [N, 3]."""
@@ -40,7 +40,7 @@ class Pillars:
 
 
 def voxelise(points: NDArray, grid: Grid, max_points: int) -> tuple[NDArray, NDArray, NDArray]:
-    """A `Voxeliser`. A full pillar keeps the points that come first."""
+    """The built-in `Voxeliser`. A full pillar keeps its first `max_points` points."""
     low = np.array(grid.range_m[:3], np.float32)
     size = np.array([grid.voxel_m, grid.voxel_m, grid.slice_m], np.float32)
     return _voxelise(points, low, size, (grid.slices, grid.height, grid.width), max_points)
@@ -54,9 +54,10 @@ def make_pillars(
     merged: bool = False,
     marked: bool = False,
 ) -> Pillars:
-    """With `merged`, all points count as the first agent's, as in early fusion.
+    """Transform the agents' clouds into the ego's frame and group their points into pillars.
 
-    With `marked`, each helper first adds its own mark to its cloud.
+    With `merged`, all points are assigned to the first agent, as in early fusion. With `marked`,
+    each helper first adds its marker points to its cloud.
     """
     agents = with_marks(agents) if marked else agents
     clouds = [points_in_grid(agent, grid) for agent in agents]
@@ -76,7 +77,7 @@ def make_pillars(
 
 
 def join_pillars(frames: Sequence[Pillars]) -> Pillars:
-    """Frames on grids of one size as one set of agents, so that they can be encoded at once."""
+    """Join the agents of several frames with grids of one size, to encode them as a batch."""
     firsts = np.cumsum([0] + [len(frame.origins) for frame in frames[:-1]])
     corners = np.array([frame.grid.range_m[:2] for frame in frames for _ in frame.origins])
     return Pillars(
@@ -93,17 +94,17 @@ def join_pillars(frames: Sequence[Pillars]) -> Pillars:
 
 
 def points_in_grid(agent: Agent, grid: Grid) -> NDArray:
-    """The agent's points in the ego's frame and range.
+    """The agent's points [P, 4] that lie within the grid, in the ego's frame.
 
-    They come in a fixed scattered order. A scan goes ring by ring, so the first points of a
-    full pillar would otherwise all be from its top.
+    They are shuffled deterministically. A scan is ordered ring by ring, so a full pillar would
+    otherwise keep only its highest points.
     """
     limits = np.array(grid.range_m, np.float32)
-    return _scatter(_move(agent.cloud, agent.to_ego.astype(np.float32), limits))
+    return _shuffle(_transform_and_crop(agent.cloud, agent.to_ego.astype(np.float32), limits))
 
 
 @compiled()
-def _move(cloud: NDArray, transform: NDArray, limits: NDArray) -> NDArray:
+def _transform_and_crop(cloud: NDArray, transform: NDArray, limits: NDArray) -> NDArray:
     moved = np.empty((len(cloud), 4), np.float32)
     (xx, xy, xz, x0), (yx, yy, yz, y0), (zx, zy, zz, z0) = transform[0], transform[1], transform[2]
     x_min, y_min, z_min, x_max, y_max, z_max = limits
@@ -123,8 +124,8 @@ def _move(cloud: NDArray, transform: NDArray, limits: NDArray) -> NDArray:
 
 
 @compiled()
-def _scatter(points: NDArray) -> NDArray:
-    """Visit the points in steps of the golden section, which spreads any run of them evenly."""
+def _shuffle(points: NDArray) -> NDArray:
+    """Shuffle the points with a stride of the golden ratio, which spreads neighbours evenly."""
     total = len(points)
     step = max(int(total * 0.618), 1)
     while math.gcd(step, total) > 1:
@@ -142,7 +143,7 @@ def _scatter(points: NDArray) -> NDArray:
 def _voxelise(
     points: NDArray, low: NDArray, size: NDArray, shape: tuple[int, int, int], max_points: int
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """A counting sort. The arithmetic is float32, as spconv's, so that borders fall alike."""
+    """A counting sort. It computes in float32 like spconv, so that border points match."""
     slices, height, width = shape
     tally = np.zeros(slices * height * width, np.int32)
     home = np.full(len(points), -1, np.int32)

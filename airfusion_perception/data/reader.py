@@ -132,18 +132,18 @@ class Protocol:
 
 
 class Reader(ABC):
-    """A format: where its files are, and what their poses and labels mean.
+    """The base class of a data set format, which finds the files and reads poses and labels.
 
-    `Dataset` does the rest, which is the same for all formats: it picks the helpers, reads the
-    clouds, adds errors and delay, and goes on past damaged files.
+    `Dataset` does everything that is the same for all formats: it selects the helpers, reads the
+    clouds, adds errors and delay, and skips damaged files.
     """
 
     defaults: ClassVar[Mapping[str, Any]] = {}  # the `dataset.*` settings that differ from OPV2V's
     protocols: ClassVar[Mapping[str, Protocol]] = {"official": Protocol()}  # the default is first
     # A box is scored if all its corners are in range in x and y, and this many in z as well.
     corners_in_height: ClassVar[int] = 8
-    lists_what_it_sees: ClassVar[bool] = True  # or an agent's labels include what others see
-    unread: ClassVar[tuple[str, ...]] = ()  # the settings for conventions that the format fixes
+    lists_what_it_sees: ClassVar[bool] = True  # False if labels include what only others see
+    unread: ClassVar[tuple[str, ...]] = ()  # settings that the format ignores
     ids_last: ClassVar[bool] = True  # a vehicle keeps its id from one frame to the next
     # Overlapping boxes of different agents are one vehicle. False keeps a benchmark's own ids.
     merges_labels: ClassVar[bool] = True
@@ -152,7 +152,7 @@ class Reader(ABC):
         self.root, self.settings = root, settings
         self.protocol = self.find_protocol(settings.protocol)
         self.skipped: list[DamagedFileError] = []  # index entries that `find_scenarios` left out
-        self.warnings: list[str] = []  # about anything that it had to assume
+        self.warnings: list[str] = []  # about anything that the reader had to assume
         self.scenarios = self.find_scenarios()
 
     @classmethod
@@ -173,14 +173,14 @@ class Reader(ABC):
 
     @abstractmethod
     def read_annotation(self, recording: Recording) -> Annotation:
-        """The sensor's pose and the vehicles, in the world. May raise `DamagedFileError`."""
+        """The LiDAR's pose and the vehicles in the world frame. May raise `DamagedFileError`."""
 
     def body_m(self, recording: Recording) -> tuple[float, float, float] | None:
-        """Where the sensor sees its own carrier: x from, x to, and half the width."""
+        """The area of the agent's own body, whose points are removed: x_min, x_max, half width."""
         return self.settings.body_m
 
     def fixed_pose(self, recording: Recording, annotation: Annotation) -> NDArray | None:
-        """The pose of the agent's earlier clouds too, if they have none of their own."""
+        """For a stationary agent, the pose [4, 4] to use for its earlier clouds too."""
         return None
 
     def validation_split(self) -> tuple[Path, str | None] | None:

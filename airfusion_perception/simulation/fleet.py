@@ -1,4 +1,7 @@
-"""Vehicles of real sizes in tight boxes, with glass and paint. Each faces +x on the origin."""
+"""Vehicles for physical scenes: real sizes, tight boxes, glass and paint.
+
+Each mesh stands at the origin and faces +x.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -8,11 +11,11 @@ from airfusion_perception.simulation.vehicles import car_body, lorry_body, wheel
 
 Rng = np.random.Generator
 DARK_SHARE = 0.3
-GLASS_REFLECTIVITY = 0.0001  # a pane mirrors the light away, and scatters next to none back
+GLASS_REFLECTIVITY = 0.0001  # glass reflects specularly, so almost no light returns
 
 
 def draw_real_vehicle(rng: Rng) -> tuple[NDArray, Mesh]:
-    """The labelled size (length, width, height) without the mirrors, and a body that fills it."""
+    """Draw a vehicle: its labelled length, width and height without mirrors, and its mesh."""
     kind = rng.random()
     make = _bus if kind < 0.035 else _lorry if kind < 0.075 else _van if kind < 0.15 else _car
     return make(rng)
@@ -29,7 +32,9 @@ def _car(rng: Rng) -> tuple[NDArray, Mesh]:
     body = car_body(rng, size, bonnet=rng.uniform(0.18, 0.3), boot=boot, tight=True)
     seats = [block([x * length, 0, 0.4], [0.25, 0.7 * width, 0.55 * height]) for x in (-0.2, 0)]
     inside = join(seats).painted(rng.uniform(0.02, 0.15))
-    return size, join([_finish(rng, body, 0.5 * height, _pillars(size, [-0.08], 0.39)), inside])
+    return size, join(
+        [_paint_and_glaze(rng, body, 0.5 * height, _window_posts(size, [-0.08], 0.39)), inside]
+    )
 
 
 def _van(rng: Rng) -> tuple[NDArray, Mesh]:
@@ -37,7 +42,7 @@ def _van(rng: Rng) -> tuple[NDArray, Mesh]:
     size = rng.normal([2.3 * height, 0.95 + 0.45 * height, height], [0.3, 0.05, 0])
     body = car_body(rng, size, bonnet=rng.uniform(0.05, 0.18), boot=0.0, tight=True)
     sill_m = height if rng.random() < 0.5 else height / 2  # half of them have no windows
-    return size, _finish(rng, body, sill_m, _pillars(size, [-0.2, 0.1], 0.4))
+    return size, _paint_and_glaze(rng, body, sill_m, _window_posts(size, [-0.2, 0.1], 0.4))
 
 
 def _lorry(rng: Rng) -> tuple[NDArray, Mesh]:
@@ -48,7 +53,7 @@ def _lorry(rng: Rng) -> tuple[NDArray, Mesh]:
 
 
 def _bus(rng: Rng) -> tuple[NDArray, Mesh]:
-    """Skirt, windows and roof are layers of their own, so that the middle one can be glass."""
+    """A bus. Its lower body, windows and roof are separate layers, so that one can be glass."""
     length, width, height = size = rng.uniform([7.0, 2.3, 2.7], [12.5, 2.55, 3.5])
     levels = np.array([0.3, 0.42 * height, 0.86 * height, height])
     layers = [
@@ -56,11 +61,13 @@ def _bus(rng: Rng) -> tuple[NDArray, Mesh]:
         for low, high, taper in zip(levels[:-1], levels[1:], (1, 0.99, 0.94), strict=True)
     ]
     body = join([*layers, *wheels(rng, length, width / 2)])
-    return size, _finish(rng, body, 0.4 * height, _pillars(size, np.linspace(-0.49, 0.49, 7), 0.5))
+    return size, _paint_and_glaze(
+        rng, body, 0.4 * height, _window_posts(size, np.linspace(-0.49, 0.49, 7), 0.5)
+    )
 
 
-def _pillars(size: NDArray, along: ArrayLike, across: float) -> list[Mesh]:
-    """The posts between the side windows, placed by shares of the length and the width."""
+def _window_posts(size: NDArray, along: ArrayLike, across: float) -> list[Mesh]:
+    """The posts between the side windows, placed at fractions of the length and the width."""
     return [
         block(size * [x, side * across, 0.4], [0.14, 0.04, 0.5 * size[2]])
         for x in np.asarray(along)
@@ -68,10 +75,10 @@ def _pillars(size: NDArray, along: ArrayLike, across: float) -> list[Mesh]:
     ]
 
 
-def _finish(rng: Rng, body: Mesh, sill_m: float, pillars: list[Mesh]) -> Mesh:
-    """Paint the body, and glaze its tall, steep faces above the sill.
+def _paint_and_glaze(rng: Rng, body: Mesh, sill_m: float, pillars: list[Mesh]) -> Mesh:
+    """Paint the body, and turn its tall, steep faces above the sill into windows.
 
-    Rays pass through clear panes, and tinted ones swallow nearly all of them.
+    Rays pass through clear panes. Tinted panes return almost none of them.
     """
     corners = body.vertices[body.triangles]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])

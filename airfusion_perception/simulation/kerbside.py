@@ -1,4 +1,4 @@
-"""The life at a street's edge: parked cars, and people, bicycles and cones, which are no cars."""
+"""Objects at the edge of a street: parked cars, and unlabelled people, bicycles and cones."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,7 @@ Rng = np.random.Generator
 
 
 def draw_parked(rng: Rng, land: Land) -> Iterator[Vehicle]:
-    """A row of cars along each shoulder that is wide enough, or across it in bays."""
+    """Draw a row of parked cars on each shoulder that is wide enough, parallel or in bays."""
     for road in land.roads:
         bays = road.shoulder_m >= BAY_M
         for side in (-1, 1) if road.shoulder_m >= PARKING_LANE_M else ():
@@ -34,10 +34,10 @@ def draw_parked(rng: Rng, land: Land) -> Iterator[Vehicle]:
 
 
 def draw_bystanders(rng: Rng, land: Land, swept: NDArray) -> list[Mesh]:
-    """Groups of small things near the kerbs, clear of the vehicles' boxes `swept` [N, 7]."""
+    """Draw groups of people, bicycles and cones that avoid the vehicles' boxes `swept` [N, 7]."""
     placed = []
     for _ in range(rng.integers(2, 8 if land.rural else 22)):
-        # What it is, the most in a group, how far beyond the kerb, and the steps along and across
+        # The object, the largest group, the distance beyond the kerb, the spacing along and across
         make, most, beyond_m, step_m = (
             (_person, 5, (-2.0, 5.0), (0.7, 0.6)),
             (_rider, 4, (-3.0, 0.0), (1.6, 0.9)),
@@ -64,7 +64,7 @@ def _person(rng: Rng) -> Mesh:
 
 
 def _bicycle(rng: Rng) -> Mesh:
-    """A bicycle, or with a thick body a scooter."""
+    """A bicycle, or a scooter if its body is thick."""
     thick_m = rng.choice([0.06, rng.uniform(0.25, 0.5)])
     angle = np.arange(6) * np.pi / 3
     rim = 0.33 * np.column_stack([np.cos(angle), np.zeros(6), 1 + np.sin(angle)])

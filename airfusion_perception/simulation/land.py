@@ -9,16 +9,16 @@ from airfusion_perception.geometry.poses import pose_matrix
 from airfusion_perception.simulation.mesh import Mesh, sheet
 
 REACH_M = 170.0
-PARKING_LANE_M = 2.2  # a shoulder on which cars park along the road
-BAY_M = 5.3  # and one on which they park across it
+PARKING_LANE_M = 2.2  # the shoulder width needed for parallel parking
+BAY_M = 5.3  # the shoulder width needed for perpendicular parking
 
 
 @dataclass(frozen=True)
 class Road:
-    """An arc through the origin. `along` runs down the road and `across` to its side."""
+    """A circular arc through the origin. `along` and `across` are coordinates on it, in metres."""
 
     heading: float
-    curvature: float  # never quite 0, so that one formula serves straight roads too
+    curvature: float  # in 1/m; never exactly 0, so that straight roads use the same formula
     lanes: int
     lane_m: float
     median_m: float
@@ -30,14 +30,16 @@ class Road:
 
     @property
     def median_at(self) -> float:
+        """The `across` coordinate of the median strip."""
         return (self.lanes // 2 - self.lanes / 2) * self.lane_m
 
     def lane_at(self, lane: int) -> float:
+        """The `across` coordinate of a lane's centre."""
         side = 1 if lane >= self.lanes // 2 else -1
         return (lane + 0.5 - self.lanes / 2) * self.lane_m + side * self.median_m / 2
 
     def place(self, along: ArrayLike, across: ArrayLike) -> tuple[NDArray, NDArray, NDArray]:
-        """x, y and the road's heading there."""
+        """The world's x and y at these road coordinates, and the road's heading in radians."""
         angle = self.heading + self.curvature * np.asarray(along)
         radius = 1 / self.curvature - np.asarray(across)
         x, y = self._centre()
@@ -77,7 +79,7 @@ class _Waves:
 
 
 class Land:
-    """A main road, often a crossing, and ground that may slope and rise or fall beside them."""
+    """A main road, often a crossing road, and terrain that may slope and have hills or banks."""
 
     def __init__(self, rng: np.random.Generator) -> None:
         heading = rng.uniform(-np.pi, np.pi)
@@ -93,23 +95,25 @@ class Land:
         self._bumps = _Waves(rng, 5, 18)
 
     def clearance(self, x: NDArray, y: NDArray) -> NDArray:
+        """The distance in metres from the nearest road's edge: negative on a road."""
         return np.min([road.clearance(x, y) for road in self.roads], axis=0)
 
     def height(self, x: NDArray, y: NDArray) -> NDArray:
+        """The z of the ground in metres."""
         beside = np.maximum(self.clearance(x, y) - self._verge_m, 0)
         hills = 14 * np.tanh(beside / 14) * (self._hills(x, y) + 0.4)
         bumps = 0.5 * np.tanh(beside / 3) * self._bumps(x, y)
         return self._grade_m * self._grade(x, y) + self._bank * (hills + bumps)
 
     def stand(self, x: NDArray, y: NDArray, yaw: NDArray) -> NDArray:
-        """The poses [N, 6] of things that rest on the ground, tilted with it."""
+        """The poses [N, 6] of objects that rest on the ground and tilt with it."""
         cos, sin, z = np.cos(yaw), np.sin(yaw), self.height(x, y)
         pitch = np.arctan(self.height(x + cos, y + sin) - z)
         roll = -np.arctan(self.height(x - sin, y + cos) - z)
         return np.column_stack([x, y, z, *np.degrees([roll, yaw, pitch])])
 
     def upright(self, x: NDArray, y: NDArray, yaw: NDArray) -> NDArray:
-        """The poses [N, 4, 4] of things that stand plumb on the ground."""
+        """The poses [N, 4, 4] of objects that stand vertically on the ground."""
         return pose_matrix(self.stand(x, y, yaw) * [1, 1, 1, 0, 1, 0])
 
     def mesh(self) -> Mesh:
@@ -120,7 +124,7 @@ class Land:
 
 
 class RoughLand(Land):
-    """Land with what a real road has too: a slope, dips, camber, unevenness and room to park."""
+    """Terrain for physical scenes, which adds slope, dips, camber, roughness and parking space."""
 
     def __init__(self, rng: np.random.Generator) -> None:
         super().__init__(rng)

@@ -19,7 +19,7 @@ RAYS_PER_RING = {32: 1563, 64: 1016}
 
 @dataclass(frozen=True)
 class Echoes:
-    """The rays of one sweep that met a surface."""
+    """The rays of one sweep that hit a surface."""
 
     ray: NDArray  # [N] indices into the rays that were fired
     direction: NDArray  # [N, 3] in the sensor's frame
@@ -29,11 +29,13 @@ class Echoes:
 
 
 class Scanner(Protocol):
+    """The interface of a simulated LiDAR."""
+
     def fire(self, rng: np.random.Generator) -> NDArray:
-        """The directions of one sweep, [N, 3]."""
+        """The unit directions [N, 3] of one sweep's rays."""
 
     def measure(self, rng: np.random.Generator, echoes: Echoes) -> tuple[NDArray, NDArray]:
-        """The cloud [N, 4], and a mask of the echoes that it holds."""
+        """The cloud [N, 4], and a mask of the echoes that became points."""
 
 
 def ray_directions(up: NDArray, around: NDArray) -> NDArray:
@@ -44,6 +46,8 @@ def ray_directions(up: NDArray, around: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class Lidar:
+    """OPV2V's LiDAR: evenly spaced rings, randomly dropped rays, and Gaussian range noise."""
+
     rings: int
     upper_deg: float = 2.0
     lower_deg: float = -25.0
@@ -74,7 +78,7 @@ def simulator_available() -> bool:
 
 
 class RayCaster:
-    """The meshes of one instant, ready to be scanned."""
+    """Casts LiDAR rays at the meshes of one frame. Raises `InputError` without embreex."""
 
     def __init__(self, meshes: list[Mesh]) -> None:
         try:
@@ -95,7 +99,7 @@ class RayCaster:
     def scan(
         self, rng: np.random.Generator, lidar: Scanner, pose: NDArray
     ) -> tuple[NDArray, NDArray]:
-        """The cloud [N, 4] in the sensor's frame, and the indices of the meshes that are in it."""
+        """The cloud [N, 4] in the sensor's frame, and the indices of the meshes that were hit."""
         rays = lidar.fire(rng)
         in_world = (rays @ pose[:3, :3].T).astype(np.float32)
         origins = np.tile(pose[:3, 3].astype(np.float32), (len(rays), 1))

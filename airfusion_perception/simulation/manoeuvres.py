@@ -1,4 +1,4 @@
-"""Drivers who brake, speed up, change lanes and turn. Each takes only a way that is free."""
+"""Collision-free manoeuvres: braking, accelerating, changing lanes and turning."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ Rng = np.random.Generator
 TOP_SPEED_M_S = 17.0
 _STEP_S = 0.05  # half a frame, so that vehicles do not touch between two frames either
 _PATH_M = np.arange(0, 400, 0.25)
-_TURNS = 8  # at a crossing where every driver manoeuvres
+_MAX_TURNING = 8  # the number of turning vehicles at a crossing if `share` is 1
 
 
 def add_manoeuvres(
@@ -26,25 +26,25 @@ def add_manoeuvres(
     share: float,
     draw_body: DrawBody,
 ) -> list[Vehicle]:
-    """Steady traffic in which a `share` of the drivers try something, and new ones turn.
+    """Let a fraction `share` of the vehicles attempt a manoeuvre, and add turning vehicles.
 
-    Those who turn have the right of way, and steady vehicles in their way are left out. The
-    others then choose one after the other, and keep going steadily if they find no free way.
+    Turning vehicles have priority, so steady vehicles in their path are removed. The other vehicles
+    then choose in turn, and keep their lane and speed if they find no free path.
     """
     times_s = _steps(duration_s)
     crossing = len(land.roads) > 1
     wanted = [
         _turn(rng, land, *draw_body(rng), times_s)
-        for _ in range(rng.binomial(_TURNS, share) if crossing else 0)
+        for _ in range(rng.binomial(_MAX_TURNING, share) if crossing else 0)
     ]
     wanted = [vehicle for vehicle in wanted if vehicle.size[0] < 6.5]  # longer ones cut the kerb
     wanted += [v for v in vehicles if not (crossing and _stands_on_crossing(land, v))]
     kept, swept = keep_apart(wanted, duration_s)
     for i in np.flatnonzero(rng.random(len(kept)) < share):
         for _ in range(0 if kept[i].track else 3):
-            tried = _drive_on(rng, kept[i], times_s)
+            tried = _change_speed_or_lane(rng, kept[i], times_s)
             boxes = _boxes(tried, times_s)
-            if not _touches(boxes, np.delete(swept, i, axis=0)):
+            if not _collides(boxes, np.delete(swept, i, axis=0)):
                 kept[i], swept[i] = tried, boxes
                 break
     return kept
@@ -53,9 +53,9 @@ def add_manoeuvres(
 def keep_apart(
     vehicles: list[Vehicle], duration_s: float, sure: int = 0
 ) -> tuple[list[Vehicle], NDArray]:
-    """The vehicles that touch none before them in the list, and the room they take [N, T, 7].
+    """Remove each vehicle that collides with an earlier one, except for the first `sure`.
 
-    The first `sure` of them stay in any case.
+    Returns the remaining vehicles, and their boxes with a margin at each time step, [N, T, 7].
     """
     times_s = _steps(duration_s)
     swept = np.array([_boxes(vehicle, times_s) for vehicle in vehicles]).reshape(
@@ -63,7 +63,7 @@ def keep_apart(
     )
     kept: list[int] = []
     for i, boxes in enumerate(swept):
-        if i < sure or not _touches(boxes, swept[kept]):
+        if i < sure or not _collides(boxes, swept[kept]):
             kept.append(i)
     return [vehicles[i] for i in kept], swept[kept]
 
@@ -78,13 +78,13 @@ def _stands_on_crossing(land: Land, vehicle: Vehicle) -> bool:
 
 
 def _boxes(vehicle: Vehicle, times_s: NDArray) -> NDArray:
-    """The room that the vehicle takes at each time, [T, 7]."""
+    """The vehicle's box with a safety margin at each time, [T, 7]."""
     x, y, yaw = vehicle.place(times_s)
     return np.column_stack([x, y, 0 * x, np.tile(vehicle.size + MARGIN_M, (len(x), 1)), yaw])
 
 
-def _touches(boxes: NDArray, others: NDArray) -> bool:
-    """Whether boxes [T, 7] meet one of the others [N, T, 7] at the same time."""
+def _collides(boxes: NDArray, others: NDArray) -> bool:
+    """Whether boxes [T, 7] intersect any of the `others` [N, T, 7] at the same time step."""
     apart_m = np.linalg.norm(others[..., :2] - boxes[:, :2], axis=-1)
     reach_m = np.linalg.norm(others[..., 3:5], axis=-1) + np.linalg.norm(boxes[:, 3:5], axis=-1)
     other, step = np.nonzero(apart_m < reach_m / 2)
@@ -94,8 +94,8 @@ def _touches(boxes: NDArray, others: NDArray) -> bool:
     return bool(shapely.intersects(*shapes).any())
 
 
-def _drive_on(rng: Rng, vehicle: Vehicle, times_s: NDArray) -> Vehicle:
-    """The vehicle on its own road, where it changes its speed or its lane."""
+def _change_speed_or_lane(rng: Rng, vehicle: Vehicle, times_s: NDArray) -> Vehicle:
+    """The vehicle with a random change of speed or lane on its own road."""
     road, speed = vehicle.road, abs(vehicle.speed)
     forward = bool(np.cos(vehicle.yaw) > 0)
     begin_s = rng.uniform(-1.5, 0.7 * times_s[-1])  # many are under way when the scene starts
@@ -116,13 +116,15 @@ def _drive_on(rng: Rng, vehicle: Vehicle, times_s: NDArray) -> Vehicle:
 
 
 def _turn(rng: Rng, land: Land, size: NDArray, mesh: Mesh, times_s: NDArray) -> Vehicle:
-    """A vehicle that leaves one road for the other at some time in the scene."""
+    """A vehicle that turns from one road into the other during the scene."""
     source, target = land.roads[:: rng.choice([-1, 1])]
     arrives, leaves = rng.random(2) < 0.5  # whether it drives each road forwards
     swing = target.heading - source.heading + np.pi * (arrives != leaves)
     lane = -1 if np.sin(swing) > 0 else 0  # y points right: right turns keep to the kerb
-    before = _leg(source, target, _lanes(source, arrives)[lane], -1 if arrives else 1)[::-1]
-    after = _leg(target, source, _lanes(target, leaves)[lane], 1 if leaves else -1)
+    before = _lane_from_crossing(
+        source, target, _lanes(source, arrives)[lane], -1 if arrives else 1
+    )[::-1]
+    after = _lane_from_crossing(target, source, _lanes(target, leaves)[lane], 1 if leaves else -1)
     bend = _bend(before, after)
     start_m, bend_m = _lengths(before)[-1], _lengths(bend)[-1]
     # A quarter circle of this length, taken at 1.5 to 3.5 m/s^2 sideways
@@ -139,8 +141,8 @@ def _lanes(road: Road, forward: bool) -> range:
     return range(middle, road.lanes) if forward else range(middle - 1, -1, -1)
 
 
-def _leg(road: Road, other: Road, lane: int, side: int) -> NDArray:
-    """The middle of a lane [N, 2], from just outside the crossing and away from it."""
+def _lane_from_crossing(road: Road, other: Road, lane: int, side: int) -> NDArray:
+    """The centre line [N, 2] of a lane, leading away from the edge of the crossing."""
     x, y, _ = road.place(side * _PATH_M, road.lane_at(lane))
     return np.column_stack([x, y])[np.argmax(other.clearance(x, y) > 2.5) :]
 

@@ -9,23 +9,28 @@ from numpy.typing import ArrayLike, NDArray
 
 from airfusion_perception.geometry.poses import transform_points
 
-PLAIN_REFLECTIVITY = 0.3  # of whatever is not painted: stone, bark, leaves
+PLAIN_REFLECTIVITY = 0.3  # the default, for stone, bark and leaves
 
 
 @dataclass(frozen=True)
 class Mesh:
+    """A triangle mesh in metres."""
+
     vertices: NDArray  # [N, 3]
     triangles: NDArray  # [T, 3] indices
     reflectivity: NDArray | float = PLAIN_REFLECTIVITY  # from 0 to 1, of all triangles or [T]
 
     def moved(self, pose: NDArray) -> "Mesh":
+        """The mesh transformed by `pose` [4, 4]."""
         return Mesh(transform_points(pose, self.vertices), self.triangles, self.reflectivity)
 
     def painted(self, reflectivity: float) -> "Mesh":
+        """The mesh with one reflectivity for all triangles."""
         return Mesh(self.vertices, self.triangles, reflectivity)
 
 
 def join(meshes: Sequence[Mesh]) -> Mesh:
+    """One mesh with the triangles of all `meshes`, in order."""
     starts = np.cumsum([0] + [len(mesh.vertices) for mesh in meshes[:-1]])
     return Mesh(
         np.concatenate([mesh.vertices for mesh in meshes]),
@@ -61,7 +66,7 @@ def blob(rng: np.random.Generator, base: ArrayLike, size: ArrayLike, roughness: 
 
 
 def foliage(rng: np.random.Generator, base: ArrayLike, size: ArrayLike, leaves: int) -> Mesh:
-    """Loose leaves, which some rays pass."""
+    """A cloud of separate leaves, through which some rays pass."""
     centres = (rng.normal(0, 0.22, (leaves, 1, 3)) + np.array([0, 0, 0.5])) * size + base
     vertices = centres + rng.normal(0, 0.2, (leaves, 3, 3))
     return Mesh(vertices.reshape(-1, 3), np.arange(3 * leaves).reshape(-1, 3))

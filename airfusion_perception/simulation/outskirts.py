@@ -1,7 +1,7 @@
-"""An untidy street: cars parked off the road, among scrub and behind railings.
+"""Clutter for untidy scenes: cars parked off the road, among shrubs and behind railings.
 
-On a tidy street the place gives a thing away, since cars stand on the road and all else beside it.
-The ranges of values are guesses. None is fitted to data.
+On a tidy street, position alone identifies the cars, since only they stand on the road. These
+scenes remove that cue. The parameter ranges are plausible guesses and were not fitted to data.
 """
 
 from collections.abc import Iterator
@@ -16,14 +16,14 @@ from airfusion_perception.simulation.mesh import Mesh, blob, block, foliage, joi
 from airfusion_perception.simulation.traffic import Vehicle
 
 Rng = np.random.Generator
-_STEEPEST_DEG = 6
-_ROOM_M = 0.2  # round a vehicle, in which nothing else stands
-_KERB_M = 0.3  # what is lower stays under a vehicle
+_MAX_SLOPE_DEG = 6
+_MARGIN_M = 0.2  # the free space around a vehicle
+_KERB_M = 0.3  # lower triangles are kept even under a vehicle
 _PANEL_M = 3.0
 
 
 def draw_yards(rng: Rng, land: Land) -> Iterator[Vehicle]:
-    """Rows of vehicles beside the roads, wherever the ground is level enough."""
+    """Draw rows of parked vehicles beside the roads, where the ground is level enough."""
     for _ in range(rng.integers(4, 12)):
         road, along = land.roads[rng.integers(len(land.roads))], rng.uniform(-110, 90)
         across = rng.choice([-1, 1]) * (road.half_width_m + 1 + 35 * rng.random() ** 2)
@@ -34,14 +34,14 @@ def draw_yards(rng: Rng, land: Land) -> Iterator[Vehicle]:
             yaw = askew + np.pi * rng.integers(2) + rng.normal(0, 0.04)
             parked = Vehicle(size, mesh, road, along + taken_m / 2, across, yaw, 0.0)
             x, y, heading = parked.place(0)[:, None]
-            level = np.abs(land.stand(x, y, heading)[0, [3, 5]]).max() < _STEEPEST_DEG
+            level = np.abs(land.stand(x, y, heading)[0, [3, 5]]).max() < _MAX_SLOPE_DEG
             if level and land.clearance(x, y)[0] > 0:
                 yield parked
             along += taken_m + rng.uniform(0.5, 1.5) + 6 * (rng.random() < 0.2)
 
 
 def draw_undergrowth(rng: Rng, land: Land) -> Iterator[Mesh]:
-    """Thickets, and runs of railings, between the lanes too."""
+    """Draw thickets beside the roads, and railings beside or between the lanes."""
     for _ in range(rng.integers(4, 20)):
         road, count = land.roads[rng.integers(len(land.roads))], rng.integers(2, 14)
         away_m = road.half_width_m + 2 + 40 * rng.random() ** 2
@@ -64,9 +64,9 @@ def draw_undergrowth(rng: Rng, land: Land) -> Iterator[Mesh]:
 
 
 def worn(rng: Rng, scenery: Mesh, land: Land) -> Mesh:
-    """`scenery`, which begins with the ground, on dark asphalt with bright patches.
+    """`scenery`, whose first triangles are the ground, with dark asphalt and bright patches.
 
-    Far off, only those return a ray, and so give lone points with no ground round them.
+    At long range only the patches return rays, which gives isolated points with no ground nearby.
     """
     ground, reflectivity = len(land.mesh().triangles), np.array(scenery.reflectivity)
     bright = rng.random(ground) < rng.uniform(0, 0.08)
@@ -75,15 +75,15 @@ def worn(rng: Rng, scenery: Mesh, land: Land) -> Mesh:
 
 
 def cleared(scenery: Mesh, land: Land, swept: NDArray) -> Mesh:
-    """`scenery` without the triangles whose middles lie in the vehicles' boxes `swept` [N, 7]."""
+    """`scenery` without the triangles whose centres lie in the vehicles' boxes `swept` [N, 7]."""
     middles = scenery.vertices[scenery.triangles].mean(axis=1)
     kept = np.ones(len(middles), bool)
     for box, floor in zip(swept, land.height(*swept[:, :2].T), strict=True):
         near = np.flatnonzero(np.abs(middles[:, 0] - box[0]) < box[3])
         along, across = np.abs(box_coordinates(middles[near], box[None]))[..., 0]
-        inside = (along < box[3] / 2 + _ROOM_M) & (across < box[4] / 2 + _ROOM_M)
+        inside = (along < box[3] / 2 + _MARGIN_M) & (across < box[4] / 2 + _MARGIN_M)
         up = middles[near, 2] - floor
-        kept[near[inside & (up > _KERB_M) & (up < box[5] + _ROOM_M)]] = False
+        kept[near[inside & (up > _KERB_M) & (up < box[5] + _MARGIN_M)]] = False
     return Mesh(scenery.vertices, scenery.triangles[kept], np.asarray(scenery.reflectivity)[kept])
 
 

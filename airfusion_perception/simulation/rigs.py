@@ -21,13 +21,15 @@ class Rig:
 
     lidar: Scanner
     mount_m: NDArray  # [3] in the car's frame
-    tilt_deg: NDArray  # roll, yaw and pitch: small, so that they add to the car's
+    tilt_deg: NDArray  # roll, yaw and pitch: small enough to be added to the car's angles
 
     def pose(self, car_pose: NDArray, car_matrix: NDArray) -> NDArray:
+        """The LiDAR's pose [6], from the car's pose given both as [6] and as [4, 4]."""
         return np.r_[transform_points(car_matrix, self.mount_m), car_pose[3:] + self.tilt_deg]
 
 
 def draw_physical_rig(rng: Rng, car: Vehicle, x_m: float) -> Rig:
+    """Draw a spinning LiDAR that is slightly tilted, above the car's roof at `x_m`."""
     mount_m = np.array([x_m, 0, car.size[2] + rng.uniform(0.2, 0.65)])
     return Rig(draw_spinning(rng), mount_m, rng.normal(0, [0.6, 0, 0.6]))
 
@@ -41,7 +43,7 @@ def draw_mast(rng: Rng, land: Land, lidar: Lidar) -> Mast:
 
 
 def draw_physical_mast(rng: Rng, land: Land) -> Mast:
-    """Mostly a narrow LiDAR, which looks down and over the middle of the street."""
+    """Draw a roadside LiDAR. Most have a narrow field of view and look down at the street."""
     x, y, ground = _mast_foot(rng, land)
     if rng.random() < 0.3:
         lidar, height_m, pitch_deg = draw_spinning(rng), rng.uniform(2.5, 5), rng.normal(0, 2)

@@ -33,11 +33,11 @@ from airfusion_perception.simulation.vehicles import draw_vehicle
 
 MOUNT_M = np.array([-0.5, 0.0, 1.9])
 FIRST_ID = 1000
-_EXTRAS = ("manoeuvre_share", "physical_share", "far_share", "untidy_share")
+_OPTIONAL_SHARES = ("manoeuvre_share", "physical_share", "far_share", "untidy_share")
 
 
 class SimulationSettings(Settings):
-    """Scene `i` depends on `series` and `i`, so that two series never share a scene."""
+    """The scenes to simulate. Scene `i` is seeded by `series` and `i`."""
 
     series: str = Field(
         default="scenes",
@@ -121,9 +121,13 @@ class SimulationSettings(Settings):
     )
 
     @model_serializer(mode="wrap")
-    def _without_unused(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """Caches and stopped runs are found by these values, so an extra that is off is silent."""
-        return {name: value for name, value in dump(self).items() if value or name not in _EXTRAS}
+    def _omit_unused_shares(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Omit optional shares that are 0, so that caches and runs of earlier releases match."""
+        return {
+            name: value
+            for name, value in dump(self).items()
+            if value or name not in _OPTIONAL_SHARES
+        }
 
     @model_validator(mode="after")
     def _check_agents(self) -> Self:
@@ -134,6 +138,8 @@ class SimulationSettings(Settings):
 
 @dataclass(frozen=True)
 class Recording:
+    """One agent's cloud [N, 4] and labels in frame `step`. A roadside unit has the id -1."""
+
     agent: int
     step: int
     cloud: NDArray
@@ -150,15 +156,16 @@ class _Scene:
 
 
 def record_scene(settings: SimulationSettings, number: int) -> Iterator[Recording]:
+    """Simulate scene `number` of the series, and yield each agent's recording of each frame."""
     seed = seed_of("scene", settings.series, number)
     rng = seed.rng()
     times_s = np.arange(settings.frames_per_scene) * FRAME_PERIOD_MS / 1000
-    # A stream of its own, so that a scene which is none of these is the same at any shares
+    # A separate random stream, so that plain scenes stay the same when the shares change
     shares = [settings.physical_share, settings.far_share, settings.untidy_share]
     physical, far, untidy = seed.rng("kind").random(3) < shares
     scene = _draw_scene(rng, settings, times_s, physical, far)
     if physical and untidy:
-        scene = _untidied(seed.rng("untidy"), scene, times_s[-1])
+        scene = _add_clutter(seed.rng("untidy"), scene, times_s[-1])
     vehicles = scene.vehicles
     for step, time_s in enumerate(times_s):
         poses = scene.land.stand(*np.array([vehicle.place(time_s) for vehicle in vehicles]).T)
@@ -203,7 +210,8 @@ def _draw_scene(
     return _Scene(land, scenery, vehicles, [Rig(lidar, MOUNT_M, np.zeros(3))] * connected, mast)
 
 
-def _untidied(rng: np.random.Generator, scene: _Scene, duration_s: float) -> _Scene:
+def _add_clutter(rng: np.random.Generator, scene: _Scene, duration_s: float) -> _Scene:
+    """The scene with off-road parking, undergrowth and worn asphalt added."""
     land, with_yards = scene.land, [*scene.vehicles, *draw_yards(rng, scene.land)]
     vehicles, swept = keep_apart(with_yards, duration_s, sure=len(scene.vehicles))
     scenery = join([worn(rng, scene.scenery, land), *draw_undergrowth(rng, land)])

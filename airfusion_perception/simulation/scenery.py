@@ -1,4 +1,4 @@
-"""All that stands beside the roads. Much of it is the size of a car, to make detection hard."""
+"""Static objects beside the roads. Many have the size of a car, to make detection hard."""
 
 from collections.abc import Callable, Iterator
 
@@ -12,6 +12,7 @@ _GROUND = (0.0, 0.0, -0.1)
 
 
 def draw_scenery(rng: Rng, land: Land) -> Mesh:
+    """Draw the ground and all static objects as one mesh, with the ground's triangles first."""
     parts = [land.mesh()]
     for road in land.roads:
         if road.median_m:
@@ -20,13 +21,13 @@ def draw_scenery(rng: Rng, land: Land) -> Mesh:
             parts += _strip(rng, land, road, road.median_at, width, -0.2, top)
         for side in (-1, 1):
             parts += _edges(rng, land, road, side)
-            for make, count, nearest_m, farthest_m in _furnishings(rng, land.rural):
+            for make, count, nearest_m, farthest_m in _roadside_objects(rng, land.rural):
                 parts += _scatter(rng, land, road, side, make, count, (nearest_m, farthest_m))
     return join(parts)
 
 
 def _edges(rng: Rng, land: Land, road: Road, side: int) -> Iterator[Mesh]:
-    """Pavement, rail, and a wall, hedge or fence."""
+    """The pavement, guard rail, and wall, hedge or fence on one side of a road."""
     edge = road.half_width_m
     if rng.random() < (0.25 if land.rural else 0.9):
         width = rng.uniform(1.5, 6)
@@ -51,7 +52,7 @@ def _strip(
     high: float,
     gaps: float = 0.0,
 ) -> Iterator[Mesh]:
-    """A beam along the road. It stops at other roads, and a share `gaps` of it is missing."""
+    """A beam along the road. It stops at other roads, and a fraction `gaps` of it is missing."""
     along = np.arange(-REACH_M, REACH_M, 2.0)
     x, y, _ = road.place(along[:, None], across + np.array([-1, 1, 1, -1]) * width / 2)
     rings = np.stack([x, y, land.height(x, y) + np.array([low, low, high, high])], axis=-1)
@@ -83,10 +84,10 @@ def _scatter(
             yield thing
 
 
-def _furnishings(
+def _roadside_objects(
     rng: Rng, rural: bool
 ) -> Iterator[tuple[Callable[[Rng], Mesh], int, float, float]]:
-    """What one side of a road gets: the maker, how many, and how far from the edge."""
+    """For each kind of roadside object: its factory, count and range of distances from the road."""
     for make, in_town, in_country, (nearest_m, farthest_m) in (
         (_building, 22, 3, (8, 35)),
         (_pole, 20, 8, (0.4, 3)),

@@ -13,12 +13,12 @@ from airfusion_perception.simulation.mesh import Mesh
 from airfusion_perception.simulation.vehicles import draw_vehicle
 
 DrawBody = Callable[[np.random.Generator], tuple[NDArray, Mesh]]  # a labelled size and its mesh
-MARGIN_M = 0.4  # the least room between two vehicles
+MARGIN_M = 0.4  # the smallest gap between two vehicles
 
 
 @dataclass(frozen=True)
 class Track:
-    """Where a vehicle is, and how fast, at closely spaced times."""
+    """A vehicle's position and speed at closely spaced times."""
 
     times_s: NDArray  # [T]
     places: NDArray  # [3, T] as x, y and yaw
@@ -27,7 +27,7 @@ class Track:
 
 @dataclass(frozen=True)
 class Vehicle:
-    """It keeps its lane and its speed, unless it has a track."""
+    """A vehicle on a road. It keeps its lane and speed unless it has a `track`."""
 
     size: NDArray
     mesh: Mesh
@@ -44,7 +44,7 @@ class Vehicle:
         return float(abs(self.speed))
 
     def place(self, time_s: float | NDArray) -> NDArray:
-        """x, y and yaw: [3], or [3, T] for several times."""
+        """The vehicle's x, y and yaw in the world: [3], or [3, T] for several times."""
         if self.track:
             return np.array([np.interp(time_s, self.track.times_s, p) for p in self.track.places])
         x, y, heading = self.road.place(self.along + self.speed * time_s, self.across)
@@ -59,9 +59,10 @@ def draw_traffic(
     draw_body: DrawBody | None = None,
     far: bool = False,
 ) -> list[Vehicle]:
-    """Vehicles round the origin that do not touch each other at any of `times_s`.
+    """Draw vehicles around the origin that do not collide at any of `times_s`.
 
-    They are CARLA's, unless `draw_body` makes others. With `far` they reach beyond 100 m.
+    They resemble CARLA's vehicles unless `draw_body` is given. With `far`, the traffic extends
+    beyond 100 m.
     """
     draw_body = draw_body or partial(draw_vehicle, even_length_share=even_length_share)
     reach_m, count = rng.uniform(35, 75), rng.uniform(14, 48)

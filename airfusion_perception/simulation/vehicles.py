@@ -7,7 +7,7 @@ from airfusion_perception.simulation.mesh import Mesh, block, join, loft
 
 
 def draw_vehicle(rng: np.random.Generator, even_length_share: float) -> tuple[NDArray, Mesh]:
-    """The labelled size (length, width, height), and a body that is a little smaller."""
+    """Draw a CARLA-like vehicle: its labelled length, width and height, and a smaller mesh."""
     kind = rng.random()
     if kind < 0.015:
         size = rng.uniform([5.2, 2.2, 2.3], [8.0, 2.7, 3.4])
@@ -27,7 +27,7 @@ def draw_vehicle(rng: np.random.Generator, even_length_share: float) -> tuple[ND
 def car_body(
     rng: np.random.Generator, size: NDArray, bonnet: float, boot: float, tight: bool = False
 ) -> Mesh:
-    """Cross-sections from tail to nose. `bonnet` and `boot` are shares of the length.
+    """A car's mesh, built from cross-sections. `bonnet` and `boot` are fractions of the length.
 
     CARLA's boxes include the mirrors. A `tight` box ends at the doors, and the mirrors stick out.
     """
@@ -61,6 +61,7 @@ def car_body(
 
 
 def lorry_body(rng: np.random.Generator, size: NDArray) -> Mesh:
+    """A lorry's mesh, with a cab and a load, that fits `size` (length, width, height)."""
     length, width, height = size
     cab, deck = rng.uniform(1.5, 2.1), rng.uniform(0.6, 1.0)
     cab_size = [cab, width * 0.88, height * rng.uniform(0.7, 0.95) - 0.4]
@@ -76,6 +77,7 @@ def lorry_body(rng: np.random.Generator, size: NDArray) -> Mesh:
 
 
 def wheels(rng: np.random.Generator, length: float, half_width: float) -> list[Mesh]:
+    """The four wheels of a vehicle of this length and half width, in metres."""
     radius, axle = rng.uniform(0.29, 0.4), length * rng.uniform(0.27, 0.33)
     angle = np.arange(8) * np.pi / 4
     rim = np.column_stack([np.cos(angle), np.zeros(8), 1 + np.sin(angle)]) * radius

@@ -39,7 +39,7 @@ def write_split(settings: SimulationSettings, folder: Path) -> None:
     """
     folder.mkdir(parents=True, exist_ok=True)
     scenes = enumerate(_scene_folders(settings, folder))
-    missing = [(i, scene) for i, scene in scenes if not _is_whole(scene)]
+    missing = [(i, scene) for i, scene in scenes if not _is_complete(scene)]
     if missing:
         _check_disk_space(settings, len(missing), folder)
         written = prefetch(partial(_write_scene, settings), missing, workers=2)
@@ -48,13 +48,14 @@ def write_split(settings: SimulationSettings, folder: Path) -> None:
 
 
 def cached_split(settings: SimulationSettings) -> Path:
-    """The folder of these scenes in the cache. They are simulated on first use.
+    """The cache folder of these scenes, which are simulated on first use.
 
-    A complete cache may be read-only. If an incomplete one is, a temporary folder replaces it.
+    A complete cache may be read-only. If an incomplete cache is read-only, a temporary folder is
+    used instead. Raises `InputError` if the disk has too little room.
     """
     digest = hashlib.sha256(f"{REVISION}{settings.model_dump_json()}".encode()).hexdigest()
     folder = cache_home() / f"{settings.series}-{digest[:10]}"
-    if all(map(_is_whole, _scene_folders(settings, folder))):
+    if all(map(_is_complete, _scene_folders(settings, folder))):
         return folder
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -120,7 +121,8 @@ def _write_scene(settings: SimulationSettings, scene: tuple[int, Path]) -> None:
     scratch.rename(folder)
 
 
-def _is_whole(scene: Path) -> bool:
+def _is_complete(scene: Path) -> bool:
+    """Whether all of a scene's files exist and match their checksums."""
     try:
         sums = json.loads((scene / _MANIFEST).read_bytes())
         return all(zlib.crc32((scene / name).read_bytes()) == crc for name, crc in sums.items())
@@ -129,7 +131,7 @@ def _is_whole(scene: Path) -> bool:
 
 
 def _pcd(cloud: NDArray, encoding: str) -> bytes:
-    """As in OPV2V, the intensity is the red byte of an integer that poses as a float."""
+    """A PCD file. As in OPV2V, the intensity is the red byte of a colour stored in a float."""
     packed = np.round(cloud[:, 3] * 255).astype(np.uint32) << 16
     table = np.column_stack([cloud[:, :3], packed.view(np.float32)])
     stream = io.BytesIO()

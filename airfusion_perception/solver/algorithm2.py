@@ -1,6 +1,6 @@
-"""Algorithm 2 as the paper gives it, to count the solutions that it enumerates (its Table 1).
+"""The paper's Algorithm 2, used to count the solutions that it enumerates (Table 1).
 
-It is written to be read. `solve(method="optimal")` finds the same optimum far sooner.
+This version favours clarity. `solve(method="optimal")` finds the same optimum much faster.
 """
 
 import heapq
@@ -17,6 +17,8 @@ Group = tuple[list[int], list[int]]  # voxels, and as many subcarriers
 
 @dataclass(frozen=True)
 class Enumeration:
+    """The best pairing that Algorithm 2 found for one block, and the work that it took."""
+
     subcarrier: NDArray  # [V]
     objective: float
     solutions: int  # the leaves that were visited: the paper's N_sol
@@ -26,7 +28,11 @@ class Enumeration:
 def enumerate_solutions(
     sparsity: NDArray, cost: NDArray, max_solutions: int = 100_000
 ) -> Enumeration:
-    """One block, [K, V] and finite [K, M], by depth-first search of the compact tree."""
+    """Solve one block by depth-first search of the compact tree.
+
+    `sparsity` is bool [K, V], and `cost` is finite [K, M]. After `max_solutions` leaves, the search
+    stops and returns the best pairing so far with `proven=False`.
+    """
     agents, size = cost.shape
     voxels = sparsity.shape[1]
     square = np.pad(sparsity.astype(bool), ((0, 0), (0, size - voxels)))
@@ -43,7 +49,7 @@ def enumerate_solutions(
 
 
 def solution_space(sparsity: NDArray) -> int:
-    """The leaves of the compact tree for a square block: M! over each subset's factorial."""
+    """The number of leaves of a square block's compact tree: M! / prod(subset size!)."""
     sizes = Counter(map(bytes, np.ascontiguousarray(sparsity.T))).values()
     return math.factorial(sparsity.shape[1]) // math.prod(map(math.factorial, sizes))
 
@@ -69,27 +75,27 @@ class _Search:
             return
         self.best_below[depth] = math.inf
         for local, child in _children(groups, self.sparsity[depth], self.cost[depth]):
-            if self._settled([*path, local]):
+            if self._can_prune([*path, local]):
                 return
             if self.solutions >= self.max_solutions:
                 self.gave_up = True
                 return
             self.visit(child, [*path, local])
-            if self._settled([*path, local]):
+            if self._can_prune([*path, local]):
                 return
 
-    def _settled(self, path: list[float]) -> bool:
-        """Proposition 1 at the root, and Proposition 2 at each node below it."""
+    def _can_prune(self, path: list[float]) -> bool:
+        """Whether the branch can be pruned, by Proposition 1 at the root or 2 below it."""
         return any(local >= best for local, best in zip(path, self.best_below, strict=False))
 
 
 def _children(
     groups: list[Group], member: list[bool], cost: list[float]
 ) -> Iterator[tuple[float, list[Group]]]:
-    """The solutions of P4 in ascending order, made only when they are asked for.
+    """Lazily generate the solutions of P4 in ascending order of cost.
 
-    A child is the ranks, by cost, of the subcarriers that the agent pays for in each group. Its
-    successors move one of those to the next rank.
+    A child is described by the cost ranks of the subcarriers that the agent uses in each group. Its
+    successors move one of those subcarriers to the next rank.
     """
     ranked = [sorted(subcarriers, key=cost.__getitem__) for _, subcarriers in groups]
     halves = [

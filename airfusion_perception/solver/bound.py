@@ -12,7 +12,7 @@ from airfusion_perception.common.jit import compiled
 from airfusion_perception.solver.assignment import assign
 from airfusion_perception.solver.refine import heaviest_load
 
-_BARRED = 4.0  # in units of the incumbent
+_PENALTY = 4.0  # relative to the best objective found so far
 
 
 @compiled()
@@ -24,11 +24,12 @@ def relax(
     weights: NDArray,
     price: NDArray,
 ) -> tuple[float, NDArray, NDArray]:
-    """The bound, the pairing that attains it, and the reduced costs [V, M].
+    """Solve the relaxation. Returns the bound, its pairing [V] and the reduced costs [V, M].
 
-    The weighted mean load of every pairing below `target` is the bound plus the sum of its reduced
-    costs. No such pairing has an agent on a subcarrier that is too dear beside its cheapest
-    others. Barring those keeps the bound from sharing out a deep fade that one agent must bear.
+    For every pairing with an objective below `target`, the weighted mean load equals the bound plus
+    the sum of its reduced costs. Such a pairing cannot give an agent a subcarrier that would take
+    it to `target` even with its cheapest other subcarriers. Penalising those subcarriers stops the
+    relaxation from spreading a deep fade over several agents, which tightens the bound.
     """
     agents, size = cost.shape
     reduced, charge = np.zeros((size, size)), np.empty(size)
@@ -37,7 +38,7 @@ def relax(
         for rank in range(sparsity[k].sum() - 1):
             room -= cost[k, by_cost[k, rank]]
         for m in range(size):
-            charge[m] = weights[k] * cost[k, m] + (_BARRED if cost[k, m] >= room else 0.0)
+            charge[m] = weights[k] * cost[k, m] + (_PENALTY if cost[k, m] >= room else 0.0)
         for v in range(size):
             if sparsity[k, v]:
                 for m in range(size):
@@ -64,10 +65,10 @@ def ascend(
     direction: NDArray,
     gain: float,
 ) -> None:
-    """Move `weights` toward the agents that `chosen` loads most, far enough to add `gain`.
+    """Move `weights` toward the agents that `chosen` loads most, to raise the bound by `gain`.
 
-    This is Polyak's subgradient step. `direction` carries the last step, and what would undo it
-    is taken out, which stops the zigzag along a ridge.
+    This is Polyak's subgradient step. `direction` holds the previous step. The component of the
+    subgradient that opposes it is removed, which prevents zigzagging.
     """
     agents = len(weights)
     slope = np.empty(agents)

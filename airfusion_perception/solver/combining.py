@@ -1,7 +1,7 @@
-"""Several antennas at the ego: a combiner for each subset of senders, chosen with the pairing.
+"""Receive combining for an ego with several antennas, optimised together with the pairing.
 
-The ego weights its N antennas on a subcarrier with a unit vector w, and sender k's cost there is
-1 / |w^H h_k|^2. Throughout, `gains` are h over the noise's amplitude.
+On each subcarrier, the ego weights its N antennas with a unit vector w, and sender k's cost is 1 /
+|w^H h_k|^2. In this module, `gains` are the channel h divided by the noise amplitude.
 """
 
 import numpy as np
@@ -11,11 +11,11 @@ from airfusion_perception.common.jit import compiled
 from airfusion_perception.solver.subsets import find_subsets, swap_subsets
 
 _STEPS = 8
-_FAINT = 1e-60  # an |h|^2 or |w^H h|^2 below this is dead
+_MIN_POWER = 1e-60  # an |h|^2 or |w^H h|^2 below this counts as zero
 
 
 def pair_with_combiners(gains: NDArray, sparsity: NDArray, start: NDArray) -> NDArray:
-    """Improve one block's pairing by swaps, under the costs that each subset's combiner leaves.
+    """Improve one block's pairing by swaps, using the costs after each subset's combiner.
 
     Args:
         gains: complex [N, K, M].
@@ -32,38 +32,38 @@ def pair_with_combiners(gains: NDArray, sparsity: NDArray, start: NDArray) -> ND
 
 
 def combiners(gains: NDArray, senders: NDArray) -> NDArray:
-    """For `gains` [V, K, N], the w [V, N] with the least sum of the `senders`' [V, K] costs."""
+    """For `gains` [V, K, N], the w [V, N] that minimises the total cost of `senders` [V, K]."""
     return _combiners(gains.astype(complex, order="C"), senders.astype(bool, order="C"))
 
 
 @compiled()
 def _combiners(gains: NDArray, senders: NDArray) -> NDArray:
     voxels, agents, antennas = gains.shape
-    w, pull = np.empty((voxels, antennas), np.complex128), np.empty(antennas, np.complex128)
+    w, gradient = np.empty((voxels, antennas), np.complex128), np.empty(antennas, np.complex128)
     cost = np.empty(agents)
     for v in range(voxels):
-        _combine(gains[v], senders[v], w[v], pull, cost)
+        _combine(gains[v], senders[v], w[v], gradient, cost)
     return w
 
 
 @compiled()
 def _subset_costs(gains: NDArray, patterns: NDArray) -> NDArray:
-    """[M, K, N] and [Q, K] -> [M, Q, K]."""
+    """The senders' costs [M, Q, K], from `gains` [M, K, N] and the subsets' `patterns` [Q, K]."""
     size, agents, antennas = gains.shape
-    w, pull = np.empty(antennas, np.complex128), np.empty(antennas, np.complex128)
+    w, gradient = np.empty(antennas, np.complex128), np.empty(antennas, np.complex128)
     cost = np.zeros((size, len(patterns), agents))
     for m in range(size):
         for q in range(len(patterns)):
-            _combine(gains[m], patterns[q], w, pull, cost[m, q])
+            _combine(gains[m], patterns[q], w, gradient, cost[m, q])
     return cost
 
 
 @compiled(fastmath={"contract", "reassoc", "arcp"})
-def _combine(h: NDArray, senders: NDArray, w: NDArray, pull: NDArray, cost: NDArray) -> None:
-    """Fill `w` [N] for `h` [K, N], and `cost` [K] for the senders. `pull` [N] is scratch.
+def _combine(h: NDArray, senders: NDArray, w: NDArray, gradient: NDArray, cost: NDArray) -> None:
+    """Fill the combiner `w` [N] for `h` [K, N], and the senders' `cost` [K]. `gradient` is scratch.
 
-    It starts from the sum that is best if the senders' channels are orthogonal, with their phases
-    lined up, and goes down the gradient. For one sender that start is maximum-ratio combining.
+    The start is the phase-aligned sum of the channels that is optimal if they are orthogonal, which
+    for one sender is maximum-ratio combining. Gradient descent then refines it.
     """
     agents, antennas = h.shape
     w[:], heard = 0, 0
@@ -74,7 +74,7 @@ def _combine(h: NDArray, senders: NDArray, w: NDArray, pull: NDArray, cost: NDAr
         for n in range(antennas):
             power += h[k, n].real ** 2 + h[k, n].imag ** 2
             overlap += h[k, n].conjugate() * w[n]
-        if power > _FAINT:
+        if power > _MIN_POWER:
             length = np.sqrt(overlap.real**2 + overlap.imag**2)
             turn = overlap * (1 / length) if length > 0 else 1 + 0j
             turn *= 1 / np.sqrt(power * np.sqrt(power))
@@ -90,7 +90,7 @@ def _combine(h: NDArray, senders: NDArray, w: NDArray, pull: NDArray, cost: NDAr
             power += w[n].real ** 2 + w[n].imag ** 2
         scale = 1 / np.sqrt(power)
         for n in range(antennas):
-            w[n], pull[n] = w[n] * scale, 0
+            w[n], gradient[n] = w[n] * scale, 0
         for k in range(agents):
             if not senders[k]:
                 continue
@@ -98,15 +98,15 @@ def _combine(h: NDArray, senders: NDArray, w: NDArray, pull: NDArray, cost: NDAr
             for n in range(antennas):
                 combined += h[k, n].conjugate() * w[n]
             power = combined.real**2 + combined.imag**2
-            cost[k] = 1 / max(power, _FAINT)
-            if power > _FAINT:
+            cost[k] = 1 / max(power, _MIN_POWER)
+            if power > _MIN_POWER:
                 total += cost[k]
                 combined *= cost[k] ** 2
                 for n in range(antennas):
-                    pull[n] += combined * h[k, n]
+                    gradient[n] += combined * h[k, n]
         if heard < 2 or step == _STEPS or not 0 < total < 0.998 * before:
             return
         # For orthogonal channels, a quarter of the way is Newton's step.
         before, scale = total, 0.25 / total
         for n in range(antennas):
-            w[n] = 0.75 * w[n] + scale * pull[n]
+            w[n] = 0.75 * w[n] + scale * gradient[n]

@@ -1,4 +1,4 @@
-"""Algorithm 1 of the paper."""
+"""Greedy pairing, which is Algorithm 1 of the paper."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,9 +8,9 @@ from airfusion_perception.common.jit import compiled
 
 @compiled()
 def pair_greedily(sparsity: NDArray, cost: NDArray) -> NDArray:
-    """One block: [K, V], [K, M] -> the subcarrier of each voxel.
+    """Each voxel's subcarrier [V], for one block's `sparsity` [K, V] and `cost` [K, M].
 
-    Voxels with more agents choose first. Ties go to the lower voxel and the lower subcarrier.
+    Voxels with more senders choose first. Ties go to the lower voxel and the lower subcarrier.
     """
     agents, voxels = sparsity.shape
     subcarriers = cost.shape[1]

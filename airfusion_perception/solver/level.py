@@ -1,9 +1,10 @@
-"""One level of the tree: the sets of subcarriers that one agent may pay for.
+"""One level of the search tree, which enumerates the sets of subcarriers that one agent may use.
 
-The levels above have split the subcarriers into groups, and the agent has to pay for a known number
-in each. A level's items are the subcarriers of the groups where that is neither none nor all. They
-are the rows of two tables, `whole` [M + 1, 5] of integers and `real` [M + 1, 7] of floats, so that
-the search allocates nothing.
+An agent "pays for" the subcarriers that it transmits on, since their costs add to its load. The
+levels above have split the subcarriers into groups, and the agent has to pay for a known number in
+each group. The items of a level are the subcarriers of the groups in which that is neither none nor
+all. They are stored in two preallocated tables, `int_table` [M + 1, 5] and `float_table` [M + 1,
+7], so that the search allocates no memory.
 """
 
 import numpy as np
@@ -11,10 +12,11 @@ from numpy.typing import NDArray
 
 from airfusion_perception.common.jit import compiled
 
-# The columns of `whole`: an item's subcarrier, the row after its group, how many the agent pays for
-# in that group, how many of those are still to choose, and how many of the two choices were tried.
+# The columns of `int_table`: an item's subcarrier, the row after its group, the number that the
+# agent pays for in that group, the number still to choose, and how many of the item's two options
+# (paid and unpaid) have been tried.
 _SUBCARRIER, _GROUP_END, _GROUP_NEED, _NEED, _TRIED = range(5)
-# The columns of `real`. _BEFORE sums the costs of earlier items, and _LATER the cheapest
+# The columns of `float_table`. _BEFORE sums the costs of earlier items, and _LATER the cheapest
 # completion of later groups. _IF_PAID and _IF_UNPAID are what each choice adds to the Lagrangian
 # bound. LOAD and BOUND are the agent's load and that bound after the choices for earlier items.
 _BEFORE, _COST, _LATER, _IF_PAID, _IF_UNPAID, LOAD, BOUND = range(7)
@@ -29,8 +31,8 @@ def open_level(
     voxel_group: NDArray,
     subcarrier_group: NDArray,
     paid: NDArray,
-    whole: NDArray,
-    real: NDArray,
+    int_table: NDArray,
+    float_table: NDArray,
     scratch: NDArray,
     least: NDArray,
 ) -> int:
@@ -67,28 +69,32 @@ def open_level(
             continue
         i = cursor[group]
         cursor[group] += 1
-        whole[i, _SUBCARRIER], whole[i, _GROUP_NEED], real[i, _COST] = m, need[group], cost[m]
-        real[i, _IF_PAID], real[i, _IF_UNPAID] = (
+        int_table[i, _SUBCARRIER], int_table[i, _GROUP_NEED], float_table[i, _COST] = (
+            m,
+            need[group],
+            cost[m],
+        )
+        float_table[i, _IF_PAID], float_table[i, _IF_UNPAID] = (
             least[2 * group + 1, m] - floor,
             least[2 * group, m] - floor,
         )
     for i in range(items):
-        whole[i, _GROUP_END] = cursor[subcarrier_group[whole[i, _SUBCARRIER]]]
-        real[i + 1, _BEFORE] = real[i, _BEFORE] + real[i, _COST]
+        int_table[i, _GROUP_END] = cursor[subcarrier_group[int_table[i, _SUBCARRIER]]]
+        float_table[i + 1, _BEFORE] = float_table[i, _BEFORE] + float_table[i, _COST]
     later = 0.0
     for i in range(items - 1, -1, -1):
-        real[i, _LATER] = later
-        if i == 0 or whole[i - 1, _GROUP_END] == i:
-            later += real[i + whole[i, _GROUP_NEED], _BEFORE] - real[i, _BEFORE]
-    whole[0, _NEED], whole[0, _TRIED] = whole[0, _GROUP_NEED], 0
-    real[0, LOAD], real[0, BOUND] = load, bound
+        float_table[i, _LATER] = later
+        if i == 0 or int_table[i - 1, _GROUP_END] == i:
+            later += float_table[i + int_table[i, _GROUP_NEED], _BEFORE] - float_table[i, _BEFORE]
+    int_table[0, _NEED], int_table[0, _TRIED] = int_table[0, _GROUP_NEED], 0
+    float_table[0, LOAD], float_table[0, BOUND] = load, bound
     return items
 
 
 @compiled(inline="always")
 def next_child(
-    whole: NDArray,
-    real: NDArray,
+    int_table: NDArray,
+    float_table: NDArray,
     paid: NDArray,
     item: int,
     items: int,
@@ -96,33 +102,35 @@ def next_child(
     allowed: float,
     budget: int,
 ) -> tuple[int, int]:
-    """Search on from `item` for the next choice of all items that keeps within the bounds.
+    """Resume the search at `item` for the next complete choice that satisfies the bounds.
 
-    Returns `items` if there is one and -1 if not, and what is left of the `budget` of nodes.
+    Returns `items` if there is such a choice and -1 if not, and the remaining `budget` of nodes.
     """
     while 0 <= item < items and budget >= 0:
-        tried = whole[item, _TRIED]
+        tried = int_table[item, _TRIED]
         if tried == 2:
             item -= 1
             continue
         budget -= 1
-        whole[item, _TRIED] = tried + 1
-        pay = (real[item, _IF_PAID] <= real[item, _IF_UNPAID]) == (tried == 0)
-        need, end = whole[item, _NEED] - pay, whole[item, _GROUP_END]
+        int_table[item, _TRIED] = tried + 1
+        pay = (float_table[item, _IF_PAID] <= float_table[item, _IF_UNPAID]) == (tried == 0)
+        need, end = int_table[item, _NEED] - pay, int_table[item, _GROUP_END]
         if need < 0 or item + 1 + need > end:
             continue
-        load = real[item, LOAD] + pay * real[item, _COST]
-        bound = real[item, BOUND] + real[item, _IF_PAID if pay else _IF_UNPAID]
+        load = float_table[item, LOAD] + pay * float_table[item, _COST]
+        bound = float_table[item, BOUND] + float_table[item, _IF_PAID if pay else _IF_UNPAID]
         cheapest_rest = (
-            real[item + 1 + need, _BEFORE] - real[item + 1, _BEFORE] + real[item, _LATER]
+            float_table[item + 1 + need, _BEFORE]
+            - float_table[item + 1, _BEFORE]
+            + float_table[item, _LATER]
         )
         if load + cheapest_rest >= target or bound > allowed:
             continue
-        paid[whole[item, _SUBCARRIER]] = pay
+        paid[int_table[item, _SUBCARRIER]] = pay
         item += 1
-        whole[item, _NEED], whole[item, _TRIED] = (
-            whole[item, _GROUP_NEED] if item == end else need,
+        int_table[item, _NEED], int_table[item, _TRIED] = (
+            int_table[item, _GROUP_NEED] if item == end else need,
             0,
         )
-        real[item, LOAD], real[item, BOUND] = load, bound
+        float_table[item, LOAD], float_table[item, BOUND] = load, bound
     return item, budget

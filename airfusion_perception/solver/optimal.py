@@ -1,4 +1,7 @@
-"""Optimal VoCa-PPA: from the refined pairing, rounds of tree search and of tuning its bound."""
+"""Optimal VoCa-PPA by branch and bound.
+
+It starts from the refined pairing, and alternates tree search with tuning of the Lagrangian bound.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,10 +11,10 @@ from airfusion_perception.solver.bound import ascend, relax
 from airfusion_perception.solver.refine import heaviest_load, improve, pair_refined
 from airfusion_perception.solver.tree import TOLERANCE, search_tree
 
-_FIRST_NODES = 2000  # most blocks are settled by then, with no Lagrangian bound
+_FIRST_NODES = 2000  # solves most blocks before the Lagrangian bound is needed
 _GROWTH = 6
 _SPLIT_NODES = 120_000  # a longer search is split in two; large blocks get 7 M^3 instead
-_TOO_DEAR = 2.0  # in units of the incumbent
+_COST_CAP = 2.0  # relative to the best objective found so far
 _STEPS = 4  # subgradient steps in the first round
 
 
@@ -19,7 +22,10 @@ _STEPS = 4  # subgradient steps in the first round
 def pair_optimally(
     sparsity: NDArray, cost: NDArray, budget: int, stop: NDArray, chosen: NDArray, proven: NDArray
 ) -> None:
-    """Fill `chosen` [B, M] and `proven` [B] for square blocks."""
+    """Fill `chosen` [B, M] and `proven` [B] for square blocks, whose arrays are [B, K, M].
+
+    `budget` limits the nodes per block. Another thread can end the search by setting `stop[0]`.
+    """
     loads = np.empty(cost.shape[1])
     for b in range(len(cost)):
         if stop[0]:
@@ -30,8 +36,8 @@ def pair_optimally(
             if not 0 < unit < np.inf:
                 proven[b] = True
                 break
-            # No cost above the incumbent is of use, and capping them keeps the sums precise.
-            scaled = np.minimum(cost[b] / unit, _TOO_DEAR)
+            # Costs above the best objective cannot be used, and capping them keeps sums precise.
+            scaled = np.minimum(cost[b] / unit, _COST_CAP)
             proven[b], objective = _branch(sparsity[b], scaled, pairing, budget, stop)
             if objective > 1e-2 or not proven[b]:  # else the unit was too coarse for the tolerances
                 break
@@ -43,35 +49,36 @@ def pair_optimally(
 def _branch(
     sparsity: NDArray, cost: NDArray, chosen: NDArray, budget: int, stop: NDArray
 ) -> tuple[bool, float]:
-    """Improve `chosen`, whose objective is 1. Returns whether it is proven, and its objective.
+    """Improve `chosen`, whose objective is 1. Returns whether it is optimal, and its objective.
 
-    The bound is weak where it shares a dear subcarrier out among agents. So a hard search is split
-    on whether one agent pays for one such subcarrier. Each half is the same problem with other
-    costs, which leave the loads in that half as they are and make the other half too dear.
+    The bound is weak if it spreads an expensive subcarrier over several agents. A hard search is
+    therefore split on whether one agent uses one such subcarrier. Each half is the same problem
+    with modified costs, which keep the loads within that half and make the other half too
+    expensive.
     """
-    best, halves, patience = 1.0, [cost], max(_SPLIT_NODES, 7 * cost.shape[1] ** 3)
+    best, halves, split_nodes = 1.0, [cost], max(_SPLIT_NODES, 7 * cost.shape[1] ** 3)
     while halves:
         part = halves.pop()
         use = np.zeros(cost.shape)
         proven, best, spent = _search(
-            sparsity, part, chosen, best, min(budget, patience), stop, use
+            sparsity, part, chosen, best, min(budget, split_nodes), stop, use
         )
         budget -= spent
         if proven:
             continue
-        doubt = use * (1 - use) * cost
-        if doubt.max() < 1e-9 and budget > 0:  # nothing to split on
+        fractional_cost = use * (1 - use) * cost
+        if fractional_cost.max() < 1e-9 and budget > 0:  # nothing to split on
             proven, best, spent = _search(sparsity, part, chosen, best, budget, stop, use)
             budget -= spent
             if proven:
                 continue
         if budget <= 0 or stop[0]:
             return False, best
-        k, m = divmod(doubt.argmax(), cost.shape[1])
+        k, m = divmod(fractional_cost.argmax(), cost.shape[1])
         unpaid, paid = part.copy(), part.copy()
-        unpaid[k, m] += _TOO_DEAR
+        unpaid[k, m] += _COST_CAP
         for other in range(cost.shape[1]):
-            paid[k, other] += _TOO_DEAR / sparsity[k].sum() - _TOO_DEAR * (other == m)
+            paid[k, other] += _COST_CAP / sparsity[k].sum() - _COST_CAP * (other == m)
         halves.append(unpaid if use[k, m] > 0.5 else paid)
         halves.append(paid if use[k, m] > 0.5 else unpaid)
     return True, best
@@ -89,7 +96,7 @@ def _search(
 ) -> tuple[bool, float, int]:
     """Look for a pairing below `best`.
 
-    Returns whether no better one is left, the best objective, and the nodes spent.
+    Returns whether the search was exhaustive, the best objective, and the nodes spent.
     `use` [K, M] becomes how often the bound's latest pairings put an agent on a subcarrier.
     """
     agents, size = cost.shape
@@ -116,14 +123,14 @@ def _search(
         if proven or budget <= 0:
             return proven, best, allowance - budget
         for _ in range(steps):
-            budget -= size**3 // 32  # an assignment, in nodes
+            budget -= size**3 // 32  # the work of one assignment problem, in nodes
             if budget <= 0 or stop[0]:
                 return False, best, allowance - budget
             value, relaxed, costs = relax(
                 sparsity, cost, by_cost, best * (1 - TOLERANCE), weights, price
             )
             relaxations += 1
-            _blend(use, sparsity, relaxed, 2 / (relaxations + 1))
+            _update_usage(use, sparsity, relaxed, 2 / (relaxations + 1))
             if value > bound:
                 best_weights, bound, reduced = weights.copy(), value, costs
                 candidate = improve(sparsity, cost, relaxed)
@@ -143,8 +150,8 @@ def _search(
 
 
 @compiled()
-def _blend(use: NDArray, sparsity: NDArray, pairing: NDArray, share: float) -> None:
-    """Move the running mean `use` [K, M] by `share` toward who pays for what under `pairing`."""
+def _update_usage(use: NDArray, sparsity: NDArray, pairing: NDArray, share: float) -> None:
+    """Update the running mean `use` [K, M] with the subcarriers that `pairing` gives each agent."""
     for k in range(len(use)):
         for v in range(len(pairing)):
             use[k, pairing[v]] += share * (sparsity[k, v] - use[k, pairing[v]])

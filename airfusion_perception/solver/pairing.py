@@ -1,4 +1,4 @@
-"""`solve`: checks a batch of blocks and hands them to the compiled methods."""
+"""`solve`, which validates a batch of blocks and passes it to the compiled pairing methods."""
 
 from abc import abstractmethod
 from concurrent.futures import ThreadPoolExecutor
@@ -20,15 +20,15 @@ from airfusion_perception.solver.subsets import find_subsets, pair_greedily_by_s
 METHODS = ("naive", "vanilla", "greedy", "refined", "optimal")
 NODE_BUDGET = 20_000_000
 _CHUNK = 16
-_NARROW = 64  # up to so many subcarriers, `refined` can afford to try every swap
+_MAX_NARROW_BLOCK = 64  # up to this many subcarriers, `refined` tries every swap
 
 
 @dataclass(frozen=True)
 class Pairing:
-    """What `solve` finds for each block. A block's SNR is the power divided by its `objective`.
+    """The result of `solve` for each block. A block's SNR is the power divided by its `objective`.
 
     Attributes:
-        subcarrier: int [..., V], each voxel's. They are distinct within a block.
+        subcarrier: int [..., V], each voxel's subcarrier. They are distinct within a block.
         objective: float [...], the heaviest agent's load: the sum of its voxels' costs.
         proven: bool [...], whether the search showed that no pairing is better.
 
@@ -46,7 +46,7 @@ class Pairing:
 
 
 class PairingRule(Plugin):
-    """The base of a user's own pairing rule. Its fields are its settings.
+    """The base class for your own pairing rule. Its pydantic fields are its settings.
 
     Examples:
         >>> import numpy as np
@@ -60,7 +60,10 @@ class PairingRule(Plugin):
 
     @abstractmethod
     def pair(self, sparsity: NDArray, cost: NDArray) -> NDArray:
-        """bool [B, K, V] and float [B, K, M] -> int [B, V], distinct within a block."""
+        """Each voxel's subcarrier, int [B, V], from `sparsity` [B, K, V] and `cost` [B, K, M].
+
+        The subcarriers have to be distinct within each of the B blocks.
+        """
 
 
 def solve(
@@ -77,11 +80,14 @@ def solve(
         sparsity: bool [..., K, V], whether agent k sends voxel v.
         cost: float [..., K, M] with V <= M: N0 / |h|^2 in any unit. Infinity marks a dead
             subcarrier, which `refined` and `optimal` avoid whenever some pairing can.
-        method: `vanilla` pairs in order. `naive` does too, and every agent pays for every voxel.
+        method: `vanilla` pairs in order. `naive` does too, but every agent sends every voxel.
             `greedy` is Algorithm 1, `refined` adds swaps, and `optimal` is exact.
-        node_budget: the work after which `optimal` gives a block up, and returns the best
-            pairing so far with `proven=False`. The other methods never claim a proof.
+        node_budget: the number of search nodes per block after which `optimal` returns its best
+            pairing so far with `proven=False`. The other methods always give `proven=False`.
         threads: how many blocks `optimal` solves at once. By default, one for each usable core.
+
+    Raises:
+        ValueError: If the shapes do not match, a cost is negative or NaN, or `method` is unknown.
 
     Examples:
         Two agents send a voxel each, and each gets the subcarrier that is cheap for it:
@@ -111,7 +117,7 @@ def solve(
         chosen = np.empty((blocks, subcarriers), np.int64)
         if method == "optimal":
             _search_blocks(square, costs, int(min(node_budget, 2**62)), threads, chosen, proven)
-        elif subcarriers > _NARROW:
+        elif subcarriers > _MAX_NARROW_BLOCK:
             for b in range(blocks):
                 chosen[b] = _pair_wide(square[b], costs[b], method == "refined")
         else:
@@ -180,7 +186,7 @@ def _pair_wide(sparsity: NDArray, cost: NDArray, refined: bool) -> NDArray:
     if not refined:
         return chosen
     if cost.max() == np.inf and agent_loads(sparsity, cost, chosen).max() == np.inf:
-        return pair_refined(sparsity, cost)  # it takes an assignment to get off dead subcarriers
+        return pair_refined(sparsity, cost)  # it avoids dead subcarriers by an assignment
     return swap_subsets(patterns, subset, cost.T[:, None].copy(), chosen)
 
 
@@ -192,7 +198,7 @@ def _search_blocks(
     chosen: NDArray,
     proven: NDArray,
 ) -> None:
-    """The search runs in threads even for one block, so that this one stays open to Ctrl-C."""
+    """Run the optimal search in threads, even for one block, so that Ctrl-C can interrupt it."""
     from airfusion_perception.solver.optimal import pair_optimally
 
     stop = np.zeros(1, np.int64)

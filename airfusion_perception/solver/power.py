@@ -1,11 +1,14 @@
-"""Lemma 1: what a pairing costs each agent, and the SNR that it allows."""
+"""Lemma 1: each agent's load under a pairing, and the SNR that the loads allow."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 
 def agent_loads(sparsity: NDArray, cost: NDArray, subcarrier: NDArray) -> NDArray:
-    """Each agent's power for an SNR of 1: [..., K, V], [..., K, M], [..., V] -> [..., K]."""
+    """Each agent's load [..., K], which is the power that it needs for an SNR of 1.
+
+    `sparsity` is bool [..., K, V], `cost` is [..., K, M], and `subcarrier` is int [..., V].
+    """
     paired = np.take_along_axis(cost, subcarrier[..., None, :], axis=-1)
     with np.errstate(over="ignore"):
         return np.where(sparsity, paired, 0.0).sum(axis=-1)

@@ -27,7 +27,10 @@ def heaviest_load(sparsity: NDArray, cost: NDArray, chosen: NDArray, loads: NDAr
 
 @compiled()
 def pair_refined(sparsity: NDArray, cost: NDArray) -> NDArray:
-    """Never worse than greedy. Its objective is infinite only if that of every pairing is."""
+    """The refined pairing [M] for `sparsity` and `cost` [K, M]. It is never worse than greedy.
+
+    Its objective is infinite only if that of every pairing is.
+    """
     agents, size = cost.shape
     chosen = pair_greedily(sparsity, cost)
     if heaviest_load(sparsity, cost, chosen, np.empty(agents)) == np.inf:
@@ -44,8 +47,8 @@ def pair_refined(sparsity: NDArray, cost: NDArray) -> NDArray:
 def improve(sparsity: NDArray, cost: NDArray, start: NDArray) -> NDArray:
     """Swap pairs of subcarriers while that lowers the 16-norm of the loads.
 
-    The maximum alone would stall wherever two agents are nearly level. Returns the pairing with
-    the lowest maximum that came up on the way.
+    Minimising the maximum directly would stall whenever two agents have nearly equal loads. Returns
+    the pairing with the lowest maximum load that was visited.
     """
     agents, size = cost.shape
     chosen, best = start.copy(), start.copy()
@@ -54,7 +57,7 @@ def improve(sparsity: NDArray, cost: NDArray, start: NDArray) -> NDArray:
     member, paired = np.empty((agents, size)), np.empty((agents, size))
     norms = np.empty(size)
     for _ in range(_MAX_PASSES):
-        # Each pass works in units of the present objective, so no power overflows.
+        # Each pass works in units of the present objective, so the 16th powers cannot overflow.
         unit = heaviest_load(sparsity, cost, chosen, loads)
         if not 0 < unit < np.inf:
             break
@@ -81,7 +84,7 @@ def improve(sparsity: NDArray, cost: NDArray, start: NDArray) -> NDArray:
                 loads[k] += (member[k, v] - member[k, other]) * (paired[k, other] - paired[k, v])
                 paired[k, v], paired[k, other] = paired[k, other], paired[k, v]
                 heaviest = max(heaviest, loads[k])
-            if heaviest < 1e-3:  # too far from the unit to trust the running sums
+            if heaviest < 1e-3:  # the running sums have lost their precision
                 break
         load = heaviest_load(sparsity, cost, chosen, loads)
         if load < best_load:

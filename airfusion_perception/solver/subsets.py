@@ -1,7 +1,7 @@
 """Greedy and refined pairing by homogeneous subsets, for wide blocks and for several antennas.
 
-The voxels of one subset are alike, so all that has to be chosen is the subset that each
-subcarrier serves: `serves` [M]. Blocks are square, and dummy voxels are a subset with no sender.
+The voxels of a subset have the same senders, so only the subset that each subcarrier serves has to
+be chosen: `serves` [M]. Blocks are square, and the dummy voxels form a subset with no sender.
 """
 
 import math
@@ -12,15 +12,18 @@ from numpy.typing import NDArray
 from airfusion_perception.common.jit import compiled
 
 _RUN = 32
-_DEAD = np.finfo(float).max  # so that infinity can mean taken
+_DEAD = np.finfo(float).max  # the cost of a dead subcarrier, since infinity marks a taken one
 _SHIFTS_PER_AGENT = 7  # in a wide block
-_PAIRS = 6000  # a narrow block may try so many swaps, which is all of them many times over
-_DEAREST = 1e6
+_MAX_SWAPS = 6000  # the swaps that a narrow block may try, which covers all pairs many times
+_COST_CAP = 1e6
 
 
 @compiled()
 def find_subsets(sparsity: NDArray) -> tuple[NDArray, NDArray]:
-    """bool [K, V] -> the senders of each subset, bool [Q, K], and each voxel's subset [V]."""
+    """Group the voxels of `sparsity` [K, V] by their senders.
+
+    Returns the senders of each subset, bool [Q, K], and each voxel's subset [V].
+    """
     agents, voxels = sparsity.shape
     subset, name, subsets = np.zeros(voxels, np.int64), np.empty(2 * voxels, np.int64), 1
     for k in range(agents):
@@ -39,10 +42,10 @@ def find_subsets(sparsity: NDArray) -> tuple[NDArray, NDArray]:
 
 @compiled()
 def pair_greedily_by_subset(patterns: NDArray, subset: NDArray, cost: NDArray) -> NDArray:
-    """Algorithm 1, with the same result as `pair_greedily`.
+    """Algorithm 1, with the same result as `pair_greedily` but faster on wide blocks.
 
-    Each subset remembers its best subcarrier in every run of `_RUN`, and looks through a run again
-    only when it wants one that has been taken.
+    Each subset caches its best subcarrier in every run of `_RUN` subcarriers, and scans a run again
+    only when the cached one has been taken.
     """
     agents, size = cost.shape
     runs, subsets = -(-size // _RUN), len(patterns)
@@ -91,9 +94,9 @@ def _best_free(worst: NDArray, q: int, taken: NDArray, run: int) -> tuple[int, f
 def swap_subsets(patterns: NDArray, subset: NDArray, cost: NDArray, start: NDArray) -> NDArray:
     """Improve the pairing `start` [M] by swaps that lower the 16-norm of the loads.
 
-    `cost` [M, Q, K] is what each sender pays if a subcarrier serves a subset, or [M, 1, K] if that
-    is the same for all subsets. Each round offers every subcarrier the partner that lies a certain
-    shift away. A narrow block goes through all shifts until none helps. A wide one needs only a
+    `cost` [M, Q, K] is each sender's cost if a subcarrier serves a subset, or [M, 1, K] if it is
+    the same for all subsets. Each round tries to swap every subcarrier with the one at a fixed
+    offset. A narrow block cycles through all offsets until none helps. A wide block needs only a
     few, since many partners are nearly as good as the best. The result is never worse than `start`.
     """
     size, rows, agents = cost.shape
@@ -104,13 +107,13 @@ def swap_subsets(patterns: NDArray, subset: NDArray, cost: NDArray, start: NDArr
     least = _heaviest(patterns, cost, serves, loads)
     if not 0 < least < np.inf:
         return best
-    # In units of the objective no power overflows, and a dead subcarrier is merely very dear.
-    cost, member = np.minimum(cost / least, _DEAREST), patterns.astype(np.float64)
+    # Scaling prevents overflow in the 16th powers, and gives dead subcarriers a finite cost.
+    cost, member = np.minimum(cost / least, _COST_CAP), patterns.astype(np.float64)
     shifts, least = size // 2, _heaviest(patterns, cost, serves, loads)
     stride, quiet = max(int(0.382 * shifts), 1), 0
     while math.gcd(stride, shifts) > 1:
         stride += 1
-    for turn in range(max(_SHIFTS_PER_AGENT * max(agents, 3), _PAIRS // size)):
+    for turn in range(max(_SHIFTS_PER_AGENT * max(agents, 3), _MAX_SWAPS // size)):
         if quiet >= shifts or not least:
             break
         shift, unit, quiet = 1 + turn * stride % shifts, loads.max(), quiet + 1
@@ -133,7 +136,7 @@ def swap_subsets(patterns: NDArray, subset: NDArray, cost: NDArray, start: NDArr
                     loads[k] += change[k]
                 serves[m], serves[n], voxel[m], voxel[n] = q, p, voxel[n], voxel[m]
                 norm, quiet = _norm(loads, unit, slope), 0
-                if norm < 1e-48:  # too far from the unit to trust the running sums
+                if norm < 1e-48:  # the running sums have lost their precision
                     _heaviest(patterns, cost, serves, loads)
                     break
         if loads.max() < least * (1 - 1e-9):

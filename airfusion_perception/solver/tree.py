@@ -1,10 +1,10 @@
-"""The paper's compact tree, searched for any pairing that beats the incumbent.
+"""Searches the paper's compact tree for a pairing that beats the best one found so far.
 
-A level settles which subcarriers one agent pays for. That splits each group of subcarriers, and
-of the voxels that they serve, in two, so voxels of one homogeneous subset are never told apart.
-Beyond Algorithm 2, a level's children are built one subcarrier at a time, the next agent is
-chosen afresh at each node, and branches are cut by three bounds: this agent's cheapest
-completion, every later agent's, and the Lagrangian bound.
+Each level decides which subcarriers one agent uses. That splits each group of subcarriers, and the
+voxels that they serve, in two, so the voxels of a homogeneous subset are never distinguished.
+Unlike in Algorithm 2, a level's children are built one subcarrier at a time, the next agent is
+chosen at each node, and three bounds prune the branches: the current agent's cheapest completion,
+that of every later agent, and the Lagrangian bound.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from airfusion_perception.common.jit import compiled
 from airfusion_perception.solver.level import BOUND, LOAD, next_child, open_level
 
 TOLERANCE = 1e-11  # relative: a pairing has to be this much better to count
-_MARGIN = 1e-13  # with no weight left open the bound is an identity, which rounding must not break
+_MARGIN = 1e-13  # absorbs rounding at the last level, where the bound holds with equality
 
 
 @compiled()
@@ -30,16 +30,19 @@ def search_tree(
     budget: int,
     stop: NDArray,
 ) -> tuple[bool, float]:
-    """Improve `chosen`, whose objective is `best`. Returns if it is proven, and its objective.
+    """Improve `chosen`, with objective `best`. Returns whether it is optimal, and its objective.
 
     `by_cost` [K, M] lists each agent's subcarriers from the cheapest, and `weights`, `bound` and
-    `reduced` come from `relax`. The search gives up after `budget` nodes, or when `stop[0]` is set.
+    `reduced` come from `relax`. The search stops after `budget` nodes, or when `stop[0]` is set.
     """
     agents, size = cost.shape
     voxel_group = np.zeros((agents + 1, size), np.int64)
     subcarrier_group = np.zeros((agents + 1, size), np.int64)
     paid = np.zeros((agents, size), np.int64)
-    whole, real = np.zeros((agents, size + 1, 5), np.int64), np.zeros((agents, size + 1, 7))
+    int_table, float_table = (
+        np.zeros((agents, size + 1, 5), np.int64),
+        np.zeros((agents, size + 1, 7)),
+    )
     order, items = np.arange(agents), np.zeros(agents, np.int64)
     # Of the agents above a level: the heaviest load, the weighted load, and the weight left over
     heaviest, credit, open_weight = np.zeros(agents + 1), np.zeros(agents + 1), np.ones(agents + 1)
@@ -68,12 +71,12 @@ def search_tree(
                 groups,
                 subcarriers,
                 paid[depth],
-                whole[depth],
-                real[depth],
+                int_table[depth],
+                float_table[depth],
                 scratch,
                 least,
             )
-            real[depth, 0, BOUND] += bound - credit[depth]
+            float_table[depth, 0, BOUND] += bound - credit[depth]
         if item < 0 or heaviest[depth] >= target:
             depth -= 1
             item = items[depth] - 1
@@ -81,18 +84,25 @@ def search_tree(
 
         allowed = open_weight[depth] * target + _MARGIN
         item, budget = next_child(
-            whole[depth], real[depth], paid[depth], item, items[depth], target, allowed, budget
+            int_table[depth],
+            float_table[depth],
+            paid[depth],
+            item,
+            items[depth],
+            target,
+            allowed,
+            budget,
         )
         if budget < 0:
             return False, best
         if item < 0:
             continue
-        k, load = order[depth], real[depth, item, LOAD]
+        k, load = order[depth], float_table[depth, item, LOAD]
         item -= 1
         heaviest[depth + 1] = max(heaviest[depth], load)
         open_weight[depth + 1] = open_weight[depth] - weights[k]
         credit[depth + 1] = credit[depth] + weights[k] * load
-        left_to_bear = real[depth, item + 1, BOUND] - weights[k] * load
+        left_to_bear = float_table[depth, item + 1, BOUND] - weights[k] * load
         if left_to_bear > open_weight[depth + 1] * target + _MARGIN:
             continue
         _split(sparsity[k], paid[depth], voxel_group, subcarrier_group, depth, scratch[0])
@@ -118,7 +128,10 @@ def _choose_agent(
     target: float,
     scratch: NDArray,
 ) -> bool:
-    """Move the tightest open agent to `order[depth]`. False if one of them cannot beat `target`."""
+    """Move the most constrained remaining agent to `order[depth]`.
+
+    Returns False if any remaining agent cannot stay below `target`.
+    """
     agents, size = cost.shape
     tightest, pick = -1.0, depth
     for place in range(depth, agents):
@@ -151,7 +164,7 @@ def _split(
     depth: int,
     name: NDArray,
 ) -> None:
-    """Number the groups of the next level: each present one, paid for and not."""
+    """Number the next level's groups, by splitting each group into its paid and unpaid part."""
     for half in range(len(name)):
         name[half] = -1
     groups = 0

@@ -1,1 +1,1 @@
-"""Checks that warn of data which can be read but would give wrong results."""
+"""Checks that warn about data that can be read but would give wrong results."""

@@ -1,4 +1,4 @@
-"""Whether the true boxes lie on the points, and if not, which convention would put them there."""
+"""Checks that the true boxes contain points, and finds the setting that corrects them if not."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from airfusion_perception.data.settings import HelperErrors
 
 _FRAMES_TRIED = 2
 _MIN_IMPROVED = 5  # different vehicles, before a setting is recommended
-# What each value of a setting says of the files
+# What each value of a setting assumes about the files
 _CONVENTIONS = {
     ("pose_angles", "radians"): "the angles of the poses are in radians",
     ("pose_angles", "degrees"): "the angles of the poses are in degrees",
@@ -54,13 +54,13 @@ class _Trial:
 def misfit_warning(
     dataset: Dataset, frames: Sequence[Frame], coverages: Sequence[Sequence[Coverage]]
 ) -> str | None:
-    """A warning if the labels of these labelled frames cannot belong to their clouds.
+    """A warning if the labels of these frames do not match their clouds, or else None.
 
-    `coverages` holds the `frame_coverage` of each frame.
+    `frames` have to be labelled, and `coverages` holds the `frame_coverage` of each.
     """
     if not frames:
         return None
-    if sentence := _odd_sizes(frames, dataset.settings.label_extent):
+    if sentence := _size_warning(frames, dataset.settings.label_extent):
         return sentence
     poor = [f for f, own in zip(frames, coverages, strict=True) if any(c.is_poor for c in own)]
     if poor:
@@ -70,14 +70,16 @@ def misfit_warning(
             f"{empty} of {sum(coverage.boxes for coverage in worst)} true boxes hold no points, in "
             f"{worst[0].where}{f' and {len(worst) - 1} more' if worst[1:] else ''}."
         )
-        return f"{seen} {_cure(dataset, poor, _changes(dataset)) or _other_cause(poor[0])}"
+        advice = _suggest_setting(dataset, poor, _candidate_changes(dataset))
+        return f"{seen} {advice or _other_cause(poor[0])}"
     # With wrong angles a box still covers part of its car, so it is not empty.
-    if cure := _cure(dataset, frames, _odd_angles(dataset, frames)):
-        return f"The true boxes miss many of their vehicles' points. {cure}"
-    return _disagreement(frames)
+    if advice := _suggest_setting(dataset, frames, _angle_changes(dataset, frames)):
+        return f"The true boxes miss many of their vehicles' points. {advice}"
+    return _disagreement_warning(frames)
 
 
 def _other_cause(frame: Frame) -> str:
+    """The likely cause of empty boxes when no change of settings fills them."""
     agent = max(frame.agents, key=lambda a: np.abs(a.cloud[:, :3]).max(initial=0))
     x, y, z = np.median(np.abs(agent.cloud[:, :3]), axis=0)
     if not 0.5 < np.hypot(x, y) < 200:
@@ -105,15 +107,15 @@ def _other_cause(frame: Frame) -> str:
     )
 
 
-def _changes(dataset: Dataset) -> list[Change]:
-    """The changes of settings to try: each alone, and then the mixes that ROS and KITTI bring."""
+def _candidate_changes(dataset: Dataset) -> list[Change]:
+    """The changes to try: each setting alone, then combinations common in ROS and KITTI data."""
     single = [c for c in _CONVENTIONS if getattr(dataset.settings, c[0]) != c[1]]
     usual = [c for c in single if c[1] in ("radians", "roll_pitch_yaw") or c[0] == "label_frame"]
     return [(c,) for c in single] + [c for n in (2, 3, 4) for c in combinations(usual, n)]
 
 
-def _odd_angles(dataset: Dataset, frames: Sequence[Frame]) -> list[Change]:
-    """The changes worth trying where no heading passes 2 pi degrees, or cars stand on end."""
+def _angle_changes(dataset: Dataset, frames: Sequence[Frame]) -> list[Change]:
+    """The angle settings to try if no heading exceeds 2 pi degrees or boxes are tipped over."""
     labels = [agent.annotation for frame in frames for agent in frame.agents]
     poses = np.concatenate([label.poses for label in labels])
     sensors = np.array([label.lidar_pose for label in labels])
@@ -123,13 +125,16 @@ def _odd_angles(dataset: Dataset, frames: Sequence[Frame]) -> list[Change]:
     )
     odd = any(in_radians) or (poses[:, 2, 2] < 0.7).sum() > 0.2 * len(poses)
     names = ("pose_angles", "label_angles", "angle_order")
-    return [c for c in _changes(dataset) if odd and all(name in names for name, _ in c)]
+    return [c for c in _candidate_changes(dataset) if odd and all(name in names for name, _ in c)]
 
 
-def _cure(dataset: Dataset, frames: Sequence[Frame], changes: Sequence[Change]) -> str | None:
-    """A sentence that names the simplest change with which clearly more points lie in boxes.
+def _suggest_setting(
+    dataset: Dataset, frames: Sequence[Frame], changes: Sequence[Change]
+) -> str | None:
+    """A sentence that names the simplest change that puts clearly more points into the boxes.
 
-    Several different vehicles have to gain points, and far fewer may lose some.
+    Several different vehicles have to gain points, and far fewer may lose points. Returns None if
+    no change achieves that.
     """
     if not changes:
         return None
@@ -174,7 +179,8 @@ def _try_change(dataset: Dataset, frames: Sequence[Frame], change: Change) -> _T
     return _Trial(scores, coverages, float(np.mean(ranges_m or [np.inf])))
 
 
-def _odd_sizes(frames: Sequence[Frame], extent: str) -> str | None:
+def _size_warning(frames: Sequence[Frame], extent: str) -> str | None:
+    """A warning if the median box does not have the size of a vehicle."""
     by_vehicle = {
         (frame.key.scenario, name): size
         for frame in frames
@@ -186,30 +192,30 @@ def _odd_sizes(frames: Sequence[Frame], extent: str) -> str | None:
         return None
     length, width, height = np.median(sizes, axis=0)
     if width > 10 or length < 0.2:
-        cure = "They are likely not in metres. Convert the labels, poses and clouds."
+        advice = "They are likely not in metres. Convert the labels, poses and clouds."
     elif width > 3.1 and length > width and extent == "half":
-        cure = "'extent' likely holds whole sizes. Set dataset.label_extent=full instead."
+        advice = "'extent' likely holds whole sizes. Set dataset.label_extent=full instead."
     elif width < 1.25 and length > 2 * height and extent == "full":
-        cure = "'extent' likely holds half sizes. Set dataset.label_extent=half instead."
+        advice = "'extent' likely holds half sizes. Set dataset.label_extent=half instead."
     elif length < width or height > 1.5 * width:
-        cure = (
+        advice = (
             "Either 'extent' is not in the order length, width, height, or these are no vehicles: "
             "give each its 'obj_type', and choose among them with dataset.classes."
         )
     elif length < 2.7:
-        cure = (
+        advice = (
             "Either 'extent' was halved twice, or these are no vehicles: give each its "
             "'obj_type', and choose among them with dataset.classes."
         )
     else:
         return None
-    return f"The median true box is {length:.3g} x {width:.3g} x {height:.3g} m. {cure}"
+    return f"The median true box is {length:.3g} x {width:.3g} x {height:.3g} m. {advice}"
 
 
-def _disagreement(frames: Sequence[Frame]) -> str | None:
-    """A sentence if agents put the same vehicle far apart.
+def _disagreement_warning(frames: Sequence[Frame]) -> str | None:
+    """A warning if agents place the same vehicle far apart.
 
-    That is the only sign of wrong poses where labels are stored in each sensor's frame.
+    If labels are stored in each sensor's frame, this is the only sign of wrong poses.
     """
     apart = []
     for frame in frames:

@@ -1,4 +1,4 @@
-"""How many points of a cloud lie in the true boxes that it should show."""
+"""Counts the points of a cloud in the true boxes that should be visible in it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ class BlindSector:
 
 @dataclass(frozen=True)
 class Coverage:
-    """One cloud against the nearby boxes that it should have points in."""
+    """The point counts of one cloud in the nearby true boxes."""
 
     where: str
     points: dict[str, int]  # in each box, by vehicle id. Boxes in the blind sector are left out.
@@ -43,13 +43,17 @@ class Coverage:
 
     @property
     def is_poor(self) -> bool:
-        """Whether over a third of the boxes are empty. Misplaced ones often hit something else."""
+        """Whether over a third of the boxes are empty. Misplaced boxes often hold some points."""
         empty = self.boxes - self.filled
         return 3 * empty > self.boxes and (empty > 4 or (empty >= 3 and empty > self.filled))
 
 
 def frame_coverage(frame: Frame, lists_what_it_sees: bool) -> list[Coverage]:
-    """Each cloud against its agent's labels, and all clouds together if labels may be hidden."""
+    """The coverage of each agent's labels by its own cloud.
+
+    Unless `lists_what_it_sees`, labels may be occluded for an agent, so a last entry compares all
+    clouds together with all labels.
+    """
     where = f"{frame.key.scenario}, timestamp {frame.key.timestamp}"
     found = [
         _coverage(
@@ -64,7 +68,7 @@ def frame_coverage(frame: Frame, lists_what_it_sees: bool) -> list[Coverage]:
 
 
 def blind_sector_warning(coverages: Sequence[Coverage]) -> str | None:
-    """A warning if clouds cover only a part of the turn in which their agents have labels."""
+    """A warning if clouds have no points in a sector that contains labelled vehicles."""
     blind = [(coverage.where, coverage.blind) for coverage in coverages if coverage.blind]
     if not blind:
         return None
@@ -81,7 +85,7 @@ def blind_sector_warning(coverages: Sequence[Coverage]) -> str | None:
 
 
 def own_boxes(agent: Agent) -> NDArray:
-    """The boxes that an agent lists, in the frame of its cloud."""
+    """The agent's labelled boxes [N, 7] in the frame of its cloud."""
     label = agent.annotation
     return upright_boxes(np.linalg.inv(label.lidar_pose) @ label.poses, label.sizes)
 
@@ -89,12 +93,12 @@ def own_boxes(agent: Agent) -> NDArray:
 def _coverage(
     where: str, cloud: NDArray, ids: Sequence[str], boxes: NDArray, may_be_hidden: bool
 ) -> Coverage:
-    """If boxes `may_be_hidden`, only those count that have points in them or on the road below."""
+    """If boxes `may_be_hidden`, count only those with points inside or on the road below them."""
     if not len(cloud):
         return Coverage(where, {})
     distance = np.hypot(*boxes[:, :2].T)
     near = (distance < NEAR_M) & (distance > 2)  # the agent's own car has no points
-    # With none near, either the road is empty there or all labels are misplaced.
+    # If there are many boxes and none is near, they may all be misplaced, so all are checked.
     rows = np.flatnonzero(near) if near.any() or len(boxes) < 2 * MIN_BOXES else np.arange(len(ids))
     counts, in_sight = _count_points(cloud, boxes[rows])
 
@@ -118,7 +122,7 @@ def _coverage(
 
 
 def _count_points(cloud: NDArray, boxes: NDArray) -> tuple[NDArray, NDArray]:
-    """The points in each box above the road, and whether the LiDAR reaches the box's place."""
+    """The number of points above the road in each box, and whether any ray reaches the box."""
     cloud = cloud[np.argsort(cloud[:, 0]), :3]
     along_x = np.ascontiguousarray(cloud[:, 0], float)
     counts, in_sight = np.zeros(len(boxes), int), np.zeros(len(boxes), bool)
@@ -134,7 +138,7 @@ def _count_points(cloud: NDArray, boxes: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def _widest_gap_deg(cloud: NDArray) -> tuple[int, int]:
-    """The start and the width of the widest range of azimuths with next to no points."""
+    """The start and width of the widest range of azimuths that has almost no points."""
     far = cloud[np.hypot(cloud[:, 0], cloud[:, 1]) > 1]
     azimuth = np.floor(np.degrees(np.arctan2(far[:, 1], far[:, 0]))).astype(int) % 360
     seen = np.flatnonzero(np.bincount(azimuth, minlength=360) > len(far) / 360 / 50)

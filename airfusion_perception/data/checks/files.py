@@ -1,4 +1,4 @@
-"""A walk over every file of a data set."""
+"""The checks of `airfusion check` that read every file of a data set."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from airfusion_perception.data.index import Recording, Scenario
 
 @dataclass(frozen=True)
 class Finding:
-    """A run would skip or refuse a `problem`, warn of a `warning`, and not mention a `note`."""
+    """A run would skip or refuse a `problem`, warn about a `warning`, and ignore a `note`."""
 
     kind: Literal["problem", "warning", "note"]
     remark: Remark
@@ -29,6 +29,7 @@ def recordings_of(scenario: Scenario) -> list[Recording]:
 
 
 def check_layout(scenario: Scenario, ego: str) -> Iterator[Finding]:
+    """Findings about a scenario's folders. `ego` is the value of `dataset.ego`."""
     if not scenario.vehicles and ego in ("first", "each"):
         text = "it has only roadside units, so it has no ego without dataset.ego=roadside"
         yield Finding("problem", Remark(str(scenario.folder), text))
@@ -37,6 +38,7 @@ def check_layout(scenario: Scenario, ego: str) -> Iterator[Finding]:
 
 
 def check_recording(dataset: Dataset, recording: Recording) -> list[Finding]:
+    """Findings from reading a recording's labels and cloud."""
     findings = []
     checks: tuple[Callable[[Dataset, Recording], Iterator[Finding]], ...] = (_label, _cloud)
     for check in checks:

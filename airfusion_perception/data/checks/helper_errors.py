@@ -1,4 +1,4 @@
-"""Errors and delays that were asked for, and that these frames cannot show."""
+"""Warnings for pose errors and delays that the selected frames cannot reproduce."""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,7 +12,10 @@ from airfusion_perception.data.settings import HelperErrors
 def idle_errors(
     dataset: Dataset, keys: Sequence[FrameKey], errors: HelperErrors, max_agents: int
 ) -> Iterator[str]:
-    """A sentence for each of `errors` that does less than it says. Only the index is read."""
+    """A warning for each of `errors` that has no effect, or less than was requested.
+
+    Only the data set's index is read.
+    """
     if not (asked := {name: value for name, value in errors.helper_errors() if value}):
         return
     helpers = [
@@ -24,11 +27,11 @@ def idle_errors(
     ]
     if max_agents == 1 or not helpers:
         why = "dataset.max_agents is 1" if max_agents == 1 else "the ego is the only agent"
-        yield f"{_named(asked)} cannot act: only helpers have errors, and {why}."
+        yield f"{_as_overrides(asked)} cannot act: only helpers have errors, and {why}."
         return
     if not (delays := {name: value for name, value in asked.items() if "delay" in name}):
         return
-    named, longest_ms = _named(delays), errors.fixed_delay_ms + errors.delay_ms
+    named, longest_ms = _as_overrides(delays), errors.fixed_delay_ms + errors.delay_ms
     step_ms = period_ms([s.tracks[r.agent] for s, r in spread_frames(helpers, 20)])
     late_ms = np.array([r.time_ms - s.delayed(r, longest_ms).time_ms for s, r in helpers])
     if step_ms is None:
@@ -55,5 +58,5 @@ def idle_errors(
         )
 
 
-def _named(values: dict[str, float]) -> str:
+def _as_overrides(values: dict[str, float]) -> str:
     return " ".join(f"dataset.{name}={value:g}" for name, value in values.items())

@@ -25,7 +25,7 @@ from airfusion_perception.data.settings import SENSOR_HEIGHT_M, DatasetSettings,
 from airfusion_perception.geometry.boxes import corners, within
 from airfusion_perception.geometry.grid import Grid
 
-_GROUND_TOLERANCE_M = 0.6  # LiDARs on cars' roofs are this far apart
+_GROUND_TOLERANCE_M = 0.6  # the heights of roof-mounted LiDARs vary by about this much
 
 
 def survey(
@@ -49,27 +49,27 @@ def survey(
     misfit = misfit_warning(dataset, labelled, coverages)
     merges = merges and not misfit  # misplaced boxes also overlap by chance
     merged = (r for frame in frames for r in frame.remarks if merges and r.text == LABELS_MERGED)
-    # One mistake shows in several ways, and the first of these is nearest to its cause.
+    # One mistake can trigger several of these. The first is the closest to its cause.
     geometry = (
         misfit
         or tilt_warning(dataset, frames)
-        or _ground(frames, settings, grid)
-        or _out_of_range(frames, settings)
+        or _ground_warning(frames, settings, grid)
+        or _range_warning(frames, settings)
     )
     found = (
         geometry,
         blind_sector_warning([coverage for own in coverages for coverage in own]),
         *remark_sentences(merged),
         *_index_warnings(dataset),
-        _no_helpers(dataset, frames),
-        *_small_grid(settings, grid),
-        *_unread(dataset),
+        _no_helpers_warning(dataset, frames),
+        *_grid_warnings(settings, grid),
+        *_ignored_settings(dataset),
     )
     return [sentence for sentence in found if sentence]
 
 
 def _sample(keys: Sequence[FrameKey], count: int) -> list[FrameKey]:
-    """The middle frame of each scenario, or up to four frames of a few scenarios."""
+    """The middle frame of `count` scenarios, or several frames of each if there are few."""
     scenarios: dict[str, list[FrameKey]] = {}
     for key in keys:
         scenarios.setdefault(key.scenario, []).append(key)
@@ -84,7 +84,10 @@ def _index_warnings(dataset: Dataset) -> Iterator[str]:
         yield f"{len(skipped)} frame(s) are skipped, since the index is incomplete. {skipped[0]}."
 
 
-def _ground(frames: list[Frame], settings: DatasetSettings, grid: Grid | None) -> str | None:
+def _ground_warning(
+    frames: list[Frame], settings: DatasetSettings, grid: Grid | None
+) -> str | None:
+    """A warning if the road is not at the height that the model expects."""
     heights = [ground_z_m(frame.agents[0].cloud) for frame in frames]
     if not (seen := [height for height in heights if height is not None]):
         return None
@@ -99,7 +102,11 @@ def _ground(frames: list[Frame], settings: DatasetSettings, grid: Grid | None) -
             " to move the clouds to where the model expects them."
         )
     for frame, height in zip(frames, heights, strict=True):
-        if height is not None and abs(height - ground_m) > 1 and _cars_stand_at(frame, height):
+        if (
+            height is not None
+            and abs(height - ground_m) > 1
+            and _labels_confirm_ground(frame, height)
+        ):
             return (
                 f"The ground is at z = {height:.1f} m for the ego {frame.key.ego} of "
                 f"{frame.key.scenario}, and at {ground_m:.1f} m for others, so its "
@@ -114,15 +121,15 @@ def _ground(frames: list[Frame], settings: DatasetSettings, grid: Grid | None) -
     return None
 
 
-def _cars_stand_at(frame: Frame, ground_m: float) -> bool:
-    """Whether the near labels confirm this ground. A cloud can mislead on a bridge or in a jam."""
+def _labels_confirm_ground(frame: Frame, ground_m: float) -> bool:
+    """Whether nearby labels confirm this road height, which a bridge or a jam can distort."""
     boxes = frame.vehicles()[1]
     boxes = boxes[np.hypot(*boxes[:, :2].T) < 30]
     return len(boxes) > 0 and bool(abs(np.median(boxes[:, 2] - boxes[:, 5] / 2) - ground_m) < 0.5)
 
 
-def _out_of_range(frames: list[Frame], settings: DatasetSettings) -> str | None:
-    """A sentence if most labels are not scored. Those beyond the format's own range are normal."""
+def _range_warning(frames: list[Frame], settings: DatasetSettings) -> str | None:
+    """A warning if most labels are not scored, apart from those beyond the protocol's range."""
     if not (labelled := [frame for frame in frames if frame.labelled]):
         return None
     limits, usual = settings.truth_range_m, settings.protocol_defaults().truth_range_m
@@ -139,22 +146,22 @@ def _out_of_range(frames: list[Frame], settings: DatasetSettings) -> str | None:
             wider = [*limits[:2], np.floor(heights.min()), *limits[3:5], np.ceil(heights.max())]
             return (
                 f"{seen} The distant ones are too high or low, so the road likely rises or falls. "
-                f"Set dataset.truth_range_m={_listed(wider)} to score them, unless you compare "
+                f"Set dataset.truth_range_m={_as_list(wider)} to score them, unless you compare "
                 "with a benchmark's published results."
             )
         return (
             f"{seen} The others are too high or low: their centres are near z = "
             f"{np.median(boxes[beside, 2]):.1f} m. Check the labels' 'location' and 'center', or "
-            f"widen z in dataset.truth_range_m, which is {_listed(limits)}."
+            f"widen z in dataset.truth_range_m, which is {_as_list(limits)}."
         )
     return (
         f"{seen} The others are too far: half are over "
         f"{np.median(np.hypot(*boxes[~scored, :2].T)):.0f} m from the ego. If that is right, widen "
-        f"dataset.truth_range_m, which is {_listed(limits)}. Otherwise check the poses."
+        f"dataset.truth_range_m, which is {_as_list(limits)}. Otherwise check the poses."
     )
 
 
-def _no_helpers(dataset: Dataset, frames: list[Frame]) -> str | None:
+def _no_helpers_warning(dataset: Dataset, frames: list[Frame]) -> str | None:
     settings = dataset.settings
     if settings.max_agents == 1 or any(len(frame.agents) > 1 for frame in frames):
         return None
@@ -170,7 +177,7 @@ def _no_helpers(dataset: Dataset, frames: list[Frame]) -> str | None:
     )
 
 
-def _small_grid(settings: DatasetSettings, grid: Grid | None) -> Iterator[str]:
+def _grid_warnings(settings: DatasetSettings, grid: Grid | None) -> Iterator[str]:
     if grid is None:
         return
     scored, covered = np.array(settings.truth_range_m), np.array(grid.range_m)
@@ -179,18 +186,18 @@ def _small_grid(settings: DatasetSettings, grid: Grid | None) -> Iterator[str]:
     # A car that reaches less than this beyond the grid still has most of its points in it.
     if np.abs(common - scored).max() > 2:
         yield (
-            f"The model's grid covers {_listed(covered)}, which is less than the range that is "
-            f"scored, {_listed(scored)}. Every vehicle beyond the grid counts as missed. Set "
-            f"dataset.truth_range_m={_listed(common)} or widen grid.range_m."
+            f"The model's grid covers {_as_list(covered)}, which is less than the range that is "
+            f"scored, {_as_list(scored)}. Every vehicle beyond the grid counts as missed. Set "
+            f"dataset.truth_range_m={_as_list(common)} or widen grid.range_m."
         )
 
 
-def _unread(dataset: Dataset) -> Iterator[str]:
+def _ignored_settings(dataset: Dataset) -> Iterator[str]:
     usual = dataset.settings.protocol_defaults()
     for name in dataset.reader.unread:
         if (value := getattr(dataset.settings, name)) != getattr(usual, name):
             yield f"dataset.{name}={value} has no effect, since the format fixes that convention."
 
 
-def _listed(limits: Sequence[float] | np.ndarray) -> str:
+def _as_list(limits: Sequence[float] | np.ndarray) -> str:
     return f"[{','.join(f'{limit:g}' for limit in limits)}]"

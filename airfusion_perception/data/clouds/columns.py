@@ -1,6 +1,6 @@
-"""Compiled passes over the columns of a float32 cloud [N, 4].
+"""Compiled loops over the columns of a float32 cloud [N, 4].
 
-They work in place and release the GIL. NumPy would take fresh memory for each step, and is slow on
+They work in place and release the GIL. NumPy would allocate memory for each step, and is slow on
 the unaligned fields of a binary file.
 """
 
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from airfusion_perception.common.jit import compiled
 
-_BYTE_AS_SHARE = np.arange(256, dtype=np.float32) / np.float32(255)
+_BYTE_TO_UNIT = np.arange(256, dtype=np.float32) / np.float32(255)
 
 
 @compiled()
@@ -21,7 +21,7 @@ def copy(values: NDArray, cloud: NDArray, column: int) -> None:
 
 @compiled(error_model="numpy")
 def divide_intensity(cloud: NDArray, scale: np.float32) -> tuple[int, int]:
-    """Clip to [0, `scale`] and divide. Returns how many are NaN, and how many were negative."""
+    """Clip intensities to [0, `scale`] and divide by it. Counts the NaN and the negative ones."""
     missing = negative = 0
     for i in range(len(cloud)):
         value = cloud[i, 3]
@@ -40,7 +40,7 @@ def all_finite(values: NDArray) -> bool:
 
 
 def copy_red(colour: NDArray, cloud: NDArray) -> None:
-    """The intensity from the red of 0xAARRGGBB: an integer, or a float with the same bits."""
+    """Set the intensity from the red byte of 0xAARRGGBB, stored as an integer or a float's bits."""
     words = cloud.view(np.uint32)
     if colour.dtype.itemsize == 4:
         copy(colour.view(np.uint32), words, 3)
@@ -51,7 +51,7 @@ def copy_red(colour: NDArray, cloud: NDArray) -> None:
 
 @compiled()
 def _restore_bits(colour: NDArray, words: NDArray) -> None:
-    """From colours that were printed as text: as integers if all are whole, and else as floats."""
+    """Recover the 32 bits of colours parsed from text: as integers if all are, else as floats."""
     whole = True
     for value in colour:
         if not (value == np.rint(value) and abs(value) < 2.0**32):
@@ -69,12 +69,12 @@ def _restore_bits(colour: NDArray, words: NDArray) -> None:
 @compiled()
 def _red_as_intensity(words: NDArray, cloud: NDArray) -> None:
     for i in range(len(cloud)):
-        cloud[i, 3] = _BYTE_AS_SHARE[words[i, 3] >> 16 & 255]
+        cloud[i, 3] = _BYTE_TO_UNIT[words[i, 3] >> 16 & 255]
 
 
 @compiled()
 def drop_body(cloud: NDArray, back_m: float, front_m: float, half_width_m: float) -> int:
-    """Move the points that are not on the carrier to the start, and return their count."""
+    """Move the points outside the vehicle's own body to the front, and return their number."""
     kept = 0
     for i in range(len(cloud)):
         if abs(cloud[i, 1]) <= half_width_m and back_m <= cloud[i, 0] <= front_m:

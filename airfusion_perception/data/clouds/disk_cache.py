@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 def read_cloud_cached(folder: Path, path: Path) -> StoredCloud:
     """`read_stored_cloud` through a cache that several runs can share.
 
-    An entry holds its source's size, times and inode, and the archive's checksum guards it.
+    An entry is rebuilt if its source's size, times or inode have changed, or if its checksum fails.
     """
     try:
         status = path.stat()

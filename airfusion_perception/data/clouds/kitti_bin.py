@@ -11,11 +11,14 @@ from airfusion_perception.data.parsing.raw import read_bytes
 
 _WIDTHS = (4, 3, 5, 6, 7)
 _SAMPLE = 20_000
-_FARTHEST_M = 1e8  # map coordinates stay below it, and a quarter of all bit patterns does not
+_FARTHEST_M = 1e8  # map coordinates are smaller; many random bit patterns are larger
 
 
 def read_kitti_bin(path: Path) -> NDArray:
-    """The table [N, columns]. It has four columns, unless its values clearly repeat otherwise."""
+    """The table [N, columns], with four columns unless the values clearly show another width.
+
+    Raises `DamagedFileError` if the file is truncated or does not hold float32 values.
+    """
     content = read_bytes(path, MAX_BYTES)
     values = np.frombuffer(content, "<f4", len(content) // 4)
     with np.errstate(invalid="ignore"):
@@ -37,7 +40,7 @@ def read_kitti_bin(path: Path) -> NDArray:
 
 
 def _width(values: NDArray) -> int:
-    """The likely count of columns: the step at which values are most like one another."""
+    """The likely number of columns: the lag at which the values are most similar."""
     start = max(len(values) - _SAMPLE, 0) // 2
     with np.errstate(invalid="ignore"):
         part = np.log1p(np.abs(values[start : start + _SAMPLE].astype(float)))
@@ -46,5 +49,5 @@ def _width(values: NDArray) -> int:
     if min(map(len, steps)) < 200:
         return 4
     unlike = np.array([step.mean() for step in steps])
-    # Twice the true width is as good as the true one, so the first that is clearly good wins.
+    # Twice the true width fits equally well, so take the first width that fits well.
     return _WIDTHS[int(np.argmax(unlike <= 1.3 * unlike.min()))] if unlike[0] > unlike.min() else 4

@@ -1,4 +1,4 @@
-"""The clouds of a data set, each parsed once, and all on one scale of intensity."""
+"""Loads and caches the clouds of a data set, with a consistent intensity scale."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -28,7 +28,7 @@ class LoadedCloud(NamedTuple):
 
 
 class Clouds:
-    """Gives a recording's points in its sensor's frame, without the carrier's own body."""
+    """Returns a recording's points in its sensor's frame, without the agent's own body."""
 
     def __init__(self, reader: Reader) -> None:
         self._reader, self._settings = reader, reader.settings
@@ -36,7 +36,7 @@ class Clouds:
         self._scales = Recent(self._find_scale, 2)
 
     def reserve(self, count: int) -> None:
-        """Keep at least this many in memory."""
+        """Keep at least `count` clouds in memory."""
         self._recent.reserve(count)
 
     def __call__(self, recording: Recording) -> LoadedCloud:
@@ -44,7 +44,9 @@ class Clouds:
 
     def _read(self, recording: Recording) -> LoadedCloud:
         stored, chosen = self._stored(recording.cloud), self._settings.intensity_scale
-        given = chosen if stored.scale != 1 else None  # a colour has no other scale
+        given = (
+            chosen if stored.scale != 1 else None
+        )  # intensity from a colour is already in [0, 1]
         scale = given or stored.scale or self._scales(recording.roadside)
         likely = scale if chosen else stored.likely_scale()
         in_doubt = likely != scale and (stored.points[:, 3] > 0).any()
@@ -75,10 +77,10 @@ class Clouds:
         )
 
     def _find_scale(self, roadside: bool) -> float:
-        """One scale for all vehicles, and one for all roadside units, whose LiDARs often differ.
+        """The intensity scale of all vehicles or of all roadside units, whose LiDARs often differ.
 
-        It is what most clouds of a fixed sample suggest, so that a dark cloud or a glint does not
-        change what a value means, and the order of reading does not matter.
+        It is the median over a fixed sample of clouds, so it depends neither on one unusually dark
+        or bright cloud nor on the order of reading.
         """
         recordings = [
             recording

@@ -32,14 +32,15 @@ class _Header:
 
     @property
     def size(self) -> int:
-        """The bytes that all points take in binary."""
+        """The size in bytes of all points in the binary encoding."""
         return self.points * sum(self.widths)
 
 
 def read_pcd(path: Path) -> dict[str, NDArray]:
-    """Each field's first value per point, by lower-case name.
+    """The columns [N] by lower-case field name. A field with several values gives its first.
 
-    ASCII fields are float64, except for bytes, whose type tells their scale.
+    ASCII fields are float64, except that bytes stay uint8, since their type implies their scale.
+    Raises `DamagedFileError` for a damaged file, and `InputError` for one that is too large.
     """
     content = as_utf8(read_bytes(path, MAX_BYTES))
     data_line = _DATA_LINE.search(content[:MAX_HEADER_BYTES])
@@ -58,20 +59,22 @@ def read_pcd(path: Path) -> dict[str, NDArray]:
 
 
 def _true_encoding(declared: str, header: _Header, body: memoryview) -> str:
-    """The encoding that the data shows. Converters often leave the DATA line as it was."""
+    """The data's actual encoding. Converters often forget to update the DATA line."""
     if declared == "ascii" or _TEXT.fullmatch(bytes(body[:256])):
         return "ascii"
     packed, unpacked = _sizes(body)
-    return "binary_compressed" if unpacked == header.size and _ends(body, 8 + packed) else declared
+    return (
+        "binary_compressed" if unpacked == header.size and _ends_at(body, 8 + packed) else declared
+    )
 
 
-def _ends(body: memoryview, at: int) -> bool:
-    """Whether the data is this long, apart from padding."""
+def _ends_at(body: memoryview, at: int) -> bool:
+    """Whether the data ends at offset `at`, apart from padding."""
     return len(body) >= at and not bytes(body[at:]).strip(b"\0\r\n")
 
 
 def _sizes(body: memoryview) -> tuple[int, int]:
-    """The sizes in bytes of compressed data, and of what it unpacks to."""
+    """The compressed and the uncompressed size in bytes, which precede compressed data."""
     return struct.unpack("<II", body[:8]) if len(body) >= 8 else (0, 0)
 
 
@@ -102,7 +105,7 @@ def _parse_header(path: Path, text: str) -> _Header:
     return _Header([names[field] for field in kept], types, list(filter(None, counts)), points)
 
 
-def _cut_short(path: Path, found: int, points: int) -> DamagedFileError:
+def _truncation_error(path: Path, found: int, points: int) -> DamagedFileError:
     return DamagedFileError(path, f"it is cut short: {found:,} of {points:,} points")
 
 
@@ -126,7 +129,7 @@ def read_text_columns(
     if re.search(rb"[\r\n]", body[stopped:]):
         raise DamagedFileError(path, f"point {rows + 1:,} is not {table.shape[1]} numbers")
     if rows < points:
-        raise _cut_short(path, rows, points)
+        raise _truncation_error(path, rows, points)
     columns = [table[:, min(start, table.shape[1] - 1)] for start in np.cumsum(counts) - counts]
     return [
         column.astype(dtype) if dtype == np.uint8 and np.isin(column, range(256)).all() else column
@@ -137,7 +140,7 @@ def read_text_columns(
 def _binary(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
     stride = sum(header.widths)
     if len(body) < header.points * stride:
-        raise _cut_short(path, len(body) // stride, header.points)
+        raise _truncation_error(path, len(body) // stride, header.points)
     offsets = np.cumsum(header.widths) - header.widths
     return [
         np.ndarray(header.points, dtype, body, offset, (stride,))
@@ -155,10 +158,10 @@ def _by_field(path: Path, header: _Header, body: bytes | memoryview) -> list[NDA
 
 
 def _compressed(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
-    """LZF, after the sizes before and after packing."""
+    """The columns of LZF-compressed data, or of data that is wrongly declared as compressed."""
     packed, unpacked = _sizes(body)
-    if unpacked != header.size and _ends(body, header.size):
-        return _likelier(header, _binary(path, header, body), _by_field(path, header, body))
+    if unpacked != header.size and _ends_at(body, header.size):
+        return _more_plausible(header, _binary(path, header, body), _by_field(path, header, body))
     if len(body) < 8 + packed:
         raise DamagedFileError(path, "it is cut short in its compressed data")
     fits, body = unpacked == header.size, body[8 : 8 + packed]
@@ -169,12 +172,12 @@ def _compressed(path: Path, header: _Header, body: memoryview) -> list[NDArray]:
     if content and len(content) == unpacked:
         return _by_field(path, header, content)
     if fits and packed == unpacked:  # pypcd stores what LZF cannot shrink as it is
-        return _likelier(header, _by_field(path, header, body), _binary(path, header, body))
+        return _more_plausible(header, _by_field(path, header, body), _binary(path, header, body))
     raise DamagedFileError(path, "its compressed data is corrupt")
 
 
-def _likelier(header: _Header, usual: list[NDArray], other: list[NDArray]) -> list[NDArray]:
-    """Choose between two readings of the same bytes: `other` only if it alone is a flat street."""
+def _more_plausible(header: _Header, usual: list[NDArray], other: list[NDArray]) -> list[NDArray]:
+    """Choose between two interpretations of the data: `other` only if it alone looks flat."""
 
     def is_flat(columns: list[NDArray]) -> bool:
         named = dict(zip(header.names, columns, strict=True))

@@ -1,4 +1,4 @@
-"""A LiDAR cloud from a PCD, PLY, `.npy` or `.bin` file, with its intensity on one scale."""
+"""Reads a LiDAR cloud from a PCD, PLY, `.npy` or `.bin` file, and normalises its intensity."""
 
 import os
 import re
@@ -17,13 +17,13 @@ from airfusion_perception.data.clouds.pcd import read_pcd
 from airfusion_perception.data.clouds.ply import read_ply
 from airfusion_perception.geometry.poses import transform_points
 
-# In the order of preference, and before the colour, in which OPV2V keeps it
+# Names of the intensity field by preference. Without one, the colour is used, as in OPV2V.
 _INTENSITY_NAMES = tuple(
     map(re.compile, ("intensity", ".*intensit.*|i|int", ".*(reflect|remission).*|refl|signal"))
 )
 _SCALES = (1.0, 255.0, 65535.0)
 _MAP_COORDINATE_M = 4000.0
-_HEADROOM = 1.5  # calibrated intensities pass their nominal top on road signs
+_HEADROOM = 1.5  # calibrated intensities exceed their nominal maximum on road signs
 
 
 class IntensityWarning(UserWarning):
@@ -32,10 +32,10 @@ class IntensityWarning(UserWarning):
 
 @dataclass(frozen=True)
 class StoredCloud:
-    """A cloud with its intensity as the file has it."""
+    """A cloud whose intensity has not been normalised yet."""
 
     points: NDArray  # float32 [N, 4], with finite x, y and z, and NaN for a missing intensity
-    scale: float  # the intensity that stands for 1, or 0 if the file's types do not tell
+    scale: float  # the stored intensity that maps to 1, or 0 if the field's type does not imply it
     remark: str = ""
     # Subtracted from the positions, since float32 cannot hold map coordinates precisely
     origin: tuple[float, ...] = (0.0, 0.0, 0.0)
@@ -56,14 +56,14 @@ class StoredCloud:
         if self.scale:
             return self.scale
         values = self.points[:, 3].copy()
-        glints = 0.01 * np.count_nonzero(values > 0)
-        fitting = (s for s in _SCALES if np.count_nonzero(values > _HEADROOM * s) <= glints)
+        outliers = 0.01 * np.count_nonzero(values > 0)
+        fitting = (s for s in _SCALES if np.count_nonzero(values > _HEADROOM * s) <= outliers)
         return next(fitting, _SCALES[-1])
 
     def rescale(self, scale: float) -> tuple[NDArray, list[str]]:
-        """Bring the intensity from [0, `scale`] to [0, 1], in place.
+        """Map the intensity from [0, `scale`] to [0, 1], in place.
 
-        Returns the points, and what had to be guessed.
+        Returns the points [N, 4], and a remark for each assumption that was needed.
         """
         cloud, remarks = self.points, [self.remark] if self.remark else []
         missing, negative = columns.divide_intensity(cloud, np.float32(scale))
@@ -97,7 +97,7 @@ def read_cloud(path: str | os.PathLike[str]) -> NDArray:
 
 
 def read_cloud_with_remark(path: Path) -> tuple[NDArray, str]:
-    """One cloud on its own scale, and the rules that made its intensity if any were needed."""
+    """A cloud [N, 4] normalised by its own scale, and a remark on any assumptions."""
     stored = read_stored_cloud(path)
     scale = stored.likely_scale()
     stored.transform()
@@ -113,6 +113,7 @@ def read_cloud_with_remark(path: Path) -> tuple[NDArray, str]:
 
 
 def read_stored_cloud(path: Path) -> StoredCloud:
+    """Read a cloud in any supported format. Raises `InputError` if the file is unusable."""
     fields, remark = _read_fields(path)
     if not {"x", "y", "z"} <= fields.keys():
         raise DamagedFileError(path, "it has no fields x, y and z")
@@ -143,7 +144,7 @@ def cloud_from_fields(fields: dict[str, NDArray], remark: str = "") -> StoredClo
         cloud[:, 3] = np.nan
     if not columns.all_finite(cloud.ravel()):
         cloud = cloud[np.isfinite(cloud[:, :3]).all(axis=1)]
-        cloud[~np.isfinite(cloud[:, 3]), 3] = np.nan  # a quiet one, whatever bits the file had
+        cloud[~np.isfinite(cloud[:, 3]), 3] = np.nan  # also replaces signalling NaNs
     if fields["x"].dtype == np.float32 and (step_m := _float32_step_m(origin)):
         rounded = (
             f"its map coordinates are stored as float32, which rounds them to {step_m:.2g} m. "
@@ -202,5 +203,5 @@ def _native(values: NDArray) -> NDArray:
 
 
 def range_intensity(points: NDArray) -> NDArray:
-    """The intensity that OPV2V's LiDAR gives to points [N, 3] in its own frame."""
+    """The intensity [N] that OPV2V's LiDAR model gives to points [N, 3] in its own frame."""
     return np.exp(-0.004 * np.linalg.norm(points, axis=1))

@@ -1,4 +1,4 @@
-"""One reader class a format. `dataset.format` names a module of this package, or any class."""
+"""The data set formats. `dataset.format` names a module of this package, or a `Reader` class."""
 
 import importlib
 import inspect
@@ -11,7 +11,7 @@ from airfusion_perception.data.reader import Reader
 
 @cache
 def find_reader(name: str) -> type[Reader]:
-    """The `READER` of the module `name` here, or the class `package.module.Class`."""
+    """The reader class for a shipped format or `module.Class`. Raises `InputError` if unknown."""
     shipped = [module.name for module in pkgutil.iter_modules(__path__)]
     if name in shipped:
         return importlib.import_module(f"{__name__}.{name}").READER

@@ -22,9 +22,9 @@ class V2v4Real(Opv2v):
         return kind != "pedestrian"
 
     def shared_id(self, recording: Recording, key: str, vehicle: dict[str, Any]) -> str:
-        """`ass_id`, which is -1 for a vehicle that only this agent lists.
+        """The vehicle's `ass_id`, or an id of this agent's own if `ass_id` is -1.
 
-        As in V2V4Real's own loader, the key stands in for an `ass_id` that is missing.
+        As in V2V4Real's own loader, the key is used if `ass_id` is missing.
         """
         shared = vehicle.get("ass_id")
         number = finite_numbers([key if shared is None else shared])

@@ -15,13 +15,16 @@ _OTHER = re.compile(
 
 
 def plain_class(name: object) -> str:
-    """`Police_Car` and `policecar` are one class."""
+    """A class name in lower case without separators, so `Police_Car` becomes `policecar`."""
     return re.sub(r"[^\w.]|_", "", unicodedata.normalize("NFKC", str(name)).lower()).strip(".")
 
 
 @lru_cache(maxsize=256)
 def is_vehicle(name: str) -> bool | None:
-    """For a plain class name, also a dotted one as in nuScenes and CARLA. None if it is unknown."""
+    """Whether a class from `plain_class` is a vehicle, or None if the class is unknown.
+
+    Dotted names, as in nuScenes and CARLA, are understood too.
+    """
     parts = name.split(".")
     if _VEHICLE.fullmatch(parts[-1]):
         return True

@@ -9,41 +9,42 @@ from numpy.typing import NDArray
 from airfusion_perception.data.annotation import Annotation
 from airfusion_perception.geometry.poses import pose_matrix
 
-_FASTEST_M_PER_MS = 0.035
-Sighting = tuple[float, Sequence[Annotation]]  # a time from now in ms, and the labels of that time
+_MAX_SPEED_M_PER_MS = 0.035
+TimedLabels = tuple[float, Sequence[Annotation]]  # a time offset in ms, and the labels at that time
 
 
 def moved(
-    now: Annotation, others: Sequence[Sighting], later_ms: float, ids_last: bool
+    now: Annotation, others: Sequence[TimedLabels], later_ms: float, ids_last: bool
 ) -> Annotation:
-    """The vehicles of `now` after `later_ms`.
+    """The vehicles of `now` at their poses `later_ms` later.
 
-    Each moves and turns evenly between the two sightings of it that are on either side of that
-    time, or else goes on as between the last two. One that is seen only once stands still.
+    Position and heading are interpolated linearly between a vehicle's labels in `others`, or
+    extrapolated from the last two. A vehicle with only one label does not move. Vehicles are
+    matched by id if `ids_last`, and otherwise by position.
     """
     paths: list[dict[float, NDArray]] = [{0.0: pose} for pose in now.poses]
     if not ids_last:  # a car can only be recognised by its place in a neighbouring frame
         others = sorted(others, key=lambda other: (round(abs(other[0]), -2), -other[0]))[:1]
     for time_ms, labels in others:
         for label in labels:
-            rows = _same_ids(now, label) if ids_last else _same_places(now, label, time_ms)
+            rows = _match_by_id(now, label) if ids_last else _match_by_position(now, label, time_ms)
             for row, other in rows:
                 paths[row].setdefault(time_ms, label.poses[other])
     poses = np.reshape([_pose_at(path, later_ms) for path in paths], (-1, 4, 4))
     return replace(now, poses=poses)
 
 
-def _same_ids(now: Annotation, then: Annotation) -> list[tuple[int, int]]:
+def _match_by_id(now: Annotation, then: Annotation) -> list[tuple[int, int]]:
     rows = {name: row for row, name in enumerate(then.ids)}
     return [(row, rows[name]) for row, name in enumerate(now.ids) if name in rows]
 
 
-def _same_places(now: Annotation, then: Annotation, time_ms: float) -> list[tuple[int, int]]:
-    """Pairs of boxes that are each other's nearest, and near enough."""
+def _match_by_position(now: Annotation, then: Annotation, time_ms: float) -> list[tuple[int, int]]:
+    """Pairs of boxes that are mutual nearest neighbours within a plausible driving distance."""
     apart = np.linalg.norm(now.poses[:, None, :2, 3] - then.poses[:, :2, 3], axis=2)
     if not apart.size:
         return []
-    reach_m = _FASTEST_M_PER_MS * min(abs(time_ms), 200)
+    reach_m = _MAX_SPEED_M_PER_MS * min(abs(time_ms), 200)
     return [
         (row, other)
         for row, other in enumerate(apart.argmin(axis=1))

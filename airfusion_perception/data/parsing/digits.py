@@ -1,7 +1,7 @@
-"""Decimal digits read sixteen at a time, for compiled code on any little-endian processor.
+"""SIMD routines that parse up to 16 decimal digits at once on any little-endian processor.
 
-A loop over bytes takes more instructions, and the processor guesses wrongly where it ends.
-Nothing here checks bounds: the caller keeps `WINDOW` bytes away from both ends of the text.
+A loop over bytes needs more instructions, and its exit branch is often mispredicted. These routines
+do not check bounds: the caller has to stay `WINDOW` bytes away from both ends of the text.
 """
 
 from typing import Any
@@ -11,7 +11,7 @@ from llvmlite import ir  # type: ignore[import-untyped]
 from numba import extending
 
 WINDOW = 32
-MOST_DIGITS = 16
+MAX_DIGITS = 16
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which mypy cannot know
 
 
@@ -22,20 +22,20 @@ def _bytes(context: Any, builder: Any, array_type: Any, text: Any, at: Any, coun
     return builder.load(builder.bitcast(builder.gep(data, [at]), kind.as_pointer()), align=1)
 
 
-def _all(vector: Any, value: int) -> Any:
+def _splat(vector: Any, value: int) -> Any:
     """A constant of the type of `vector`, with `value` in every lane."""
     return vector.type([value] * vector.type.count)
 
 
 @intrinsic
 def non_digits(_: Any, text: Any, at: Any) -> Any:
-    """A mask whose bit i is set unless `text[at + i]` is a digit. All from `WINDOW` on are set."""
+    """A mask whose bit i is set unless `text[at + i]` is a digit. Bits from `WINDOW` up are set."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         text, at = arguments
         window = _bytes(context, builder, signature.args[0], text, at, WINDOW)
-        values = builder.sub(window, _all(window, ord("0")))
-        digits = builder.icmp_unsigned("<", values, _all(window, 10))
+        values = builder.sub(window, _splat(window, ord("0")))
+        digits = builder.icmp_unsigned("<", values, _splat(window, 10))
         mask = builder.bitcast(digits, ir.IntType(WINDOW))
         return builder.not_(builder.zext(mask, ir.IntType(64)))
 
@@ -44,7 +44,7 @@ def non_digits(_: Any, text: Any, at: Any) -> Any:
 
 @intrinsic
 def lowest_bit(_: Any, mask: Any) -> Any:
-    """The place of the lowest bit that is set."""
+    """The index of the lowest set bit."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.cttz(arguments[0], ir.IntType(1)(False))
@@ -54,9 +54,9 @@ def lowest_bit(_: Any, mask: Any) -> Any:
 
 @intrinsic
 def digits_value(_: Any, text: Any, end: Any, count: Any, after_dot: Any) -> Any:
-    """The integer that the `count` digits before `end` spell, up to `MOST_DIGITS` of them.
+    """The integer value of the `count` digits before `end`, for up to `MAX_DIGITS` digits.
 
-    The byte before the last `after_dot` digits is passed over.
+    The byte before the last `after_dot` digits is the decimal point, and is skipped.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -67,20 +67,20 @@ def digits_value(_: Any, text: Any, end: Any, count: Any, after_dot: Any) -> Any
         )
         first_lane, lanes = ir.IntType(32)(0), ir.VectorType(ir.IntType(32), 16)
 
-        def last(so_many: Any) -> Any:
-            one = builder.trunc(so_many, late.type.element)
+        def last(number: Any) -> Any:
+            one = builder.trunc(number, late.type.element)
             one = builder.insert_element(late.type(None), one, first_lane)
             limit = builder.shuffle_vector(one, one, lanes(None))
             return builder.icmp_signed("<", late.type(list(range(15, -1, -1))), limit)
 
-        value = builder.and_(builder.select(last(after_dot), late, early), _all(late, 15))
-        value = builder.select(last(count), value, _all(late, 0))
+        value = builder.and_(builder.select(last(after_dot), late, early), _splat(late, 15))
+        value = builder.select(last(count), value, _splat(late, 0))
         # Neighbours join into pairs, then fours, then eights. The first digit is the lowest byte.
         for digits in (1, 2, 4):
             half = 8 * digits
             value = builder.bitcast(value, ir.VectorType(ir.IntType(2 * half), 8 // digits))
-            value = builder.mul(value, _all(value, 10**digits << half | 1))
-            value = builder.lshr(value, _all(value, half))
+            value = builder.mul(value, _splat(value, 10**digits << half | 1))
+            value = builder.lshr(value, _splat(value, half))
         high, low = (builder.extract_element(value, first_lane.type(lane)) for lane in (0, 1))
         return builder.add(builder.mul(high, high.type(10**8)), low)
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from airfusion_perception.common.jit import compiled
 from airfusion_perception.data.parsing.digits import (
-    MOST_DIGITS,
+    MAX_DIGITS,
     WINDOW,
     digits_value,
     lowest_bit,
@@ -29,10 +29,10 @@ _compiled = partial(compiled, error_model="numpy", _nrt=False)
 
 @_compiled()
 def parse_table(text: NDArray, table: NDArray) -> tuple[int, int]:
-    """Fill `table` [rows, columns] from the contiguous bytes `text`, a row from each line with any.
+    """Fill `table` [rows, columns] from the bytes `text`, with one row per non-empty line.
 
-    Returns the count of whole rows, and the offset at which parsing stopped. That is
-    `len(text)` unless a word is no number, a line has another length, or lines are left over.
+    Returns the number of complete rows, and the offset at which parsing stopped. The offset is
+    `len(text)` unless a word is not a number, a line has the wrong length, or lines are left over.
     """
     rows, columns = table.shape
     at, row, column = 0, 0, 0
@@ -49,27 +49,27 @@ def parse_table(text: NDArray, table: NDArray) -> tuple[int, int]:
         if end < 0 or row == rows or column == columns:
             return row, at
         table[np.uintp(row), np.uintp(column)] = value
-        # Passing over the usual space here saves a round of the loop.
+        # Skipping the usual single space here saves one iteration.
         at, column = end + (end < len(text) and _byte(text, end) == _SPACE), column + 1
     return row + (column == columns), at
 
 
 @_compiled()
 def _byte(text: NDArray, at: int) -> int:
-    """A space past the end. The index is unsigned, which spares the check for a negative one."""
+    """The byte at `at`, or a space past the end. An unsigned index avoids the sign check."""
     return int(text[np.uintp(at)]) if at < len(text) else _SPACE
 
 
 @_compiled(forceinline=True)
 def _number(text: NDArray, at: int) -> tuple[float, int]:
-    """The number that starts at `at`, and the offset after it; -1 if the word is no number."""
+    """The number that starts at `at`, and the offset after it, which is -1 for an invalid word."""
     first = _byte(text, at)
     sign, start = 1.0 - 2.0 * (first == _MINUS), at + ((first == _MINUS) | (first == _PLUS))
-    mantissa, exponent, at = _usual_mantissa(text, start)
+    mantissa, exponent, at = _fast_mantissa(text, start)
     if at < 0:
         mantissa, exponent, at = _any_mantissa(text, start)
     if at < 0:
-        word, end = _word(text, start)
+        word, end = _non_finite(text, start)
         return sign * word, end
     if _byte(text, at) | _LOWER_CASE == _E:
         mark = _byte(text, at + 1)
@@ -87,18 +87,18 @@ def _number(text: NDArray, at: int) -> tuple[float, int]:
 
 
 @_compiled(forceinline=True)
-def _usual_mantissa(text: NDArray, at: int) -> tuple[int, int, int]:
-    """As `_any_mantissa`, with no loop. It declines long ones, and those at the text's ends."""
+def _fast_mantissa(text: NDArray, at: int) -> tuple[int, int, int]:
+    """A loop-free `_any_mantissa`. It gives offset -1 for long numbers and near the text's ends."""
     if not WINDOW <= at <= len(text) - WINDOW:
         return 0, 0, -1
     others = non_digits(text, at)
     count = length = after_dot = lowest_bit(others)
     exponent = 0
-    if count <= MOST_DIGITS and text[np.uintp(at + count)] == _DOT:
+    if count <= MAX_DIGITS and text[np.uintp(at + count)] == _DOT:
         length = lowest_bit(others & (others - 1))
         count, after_dot = length - 1, length - 1 - count
         exponent = -after_dot
-    if not 0 < count <= MOST_DIGITS:
+    if not 0 < count <= MAX_DIGITS:
         return 0, 0, -1
     return digits_value(text, at + length, count, after_dot), exponent, at + length
 
@@ -125,22 +125,22 @@ def _any_mantissa(text: NDArray, start: int) -> tuple[int, int, int]:
 
 
 @_compiled()
-def _word(text: NDArray, start: int) -> tuple[float, int]:
-    """`nan`, `nan(ind)` as Windows prints it, `inf` or `infinity`, in any letter case."""
+def _non_finite(text: NDArray, start: int) -> tuple[float, int]:
+    """Parse `nan`, Windows' `nan(ind)`, `inf` or `infinity`, in any letter case."""
     end = start
     while _byte(text, end) > _SPACE:
         end += 1
     length = end - start
-    if length >= 3 and _begins(text, start, min(length, 4), _NAN):
+    if length >= 3 and _starts_with(text, start, min(length, 4), _NAN):
         return np.nan, end
-    if (length == 3 or length == 8) and _begins(text, start, length, _INFINITY):
+    if (length == 3 or length == 8) and _starts_with(text, start, length, _INFINITY):
         return np.inf, end
     return 0.0, -1
 
 
 @_compiled()
-def _begins(text: NDArray, start: int, length: int, word: tuple[int, ...]) -> bool:
-    """Whether so many letters from `start` on are the first of `word`."""
+def _starts_with(text: NDArray, start: int, length: int, word: tuple[int, ...]) -> bool:
+    """Whether the `length` letters at `start` match the beginning of `word`, ignoring case."""
     same = True
     for i in range(length):
         same &= _byte(text, start + i) | _LOWER_CASE == word[i]

@@ -1,7 +1,8 @@
-"""A quick reader for the plain block style in which OPV2V's labels are written.
+"""A fast parser for the plain YAML block style of OPV2V's label files.
 
-It knows nested mappings whose values are single words, lists of words, and lists of such lists.
-One match takes a key with its whole list, which makes it several times as fast as PyYAML's events.
+It handles nested mappings whose values are single words, lists of words, or lists of such lists.
+One regular expression matches a key with its whole list, which is several times as fast as PyYAML's
+event parser.
 """
 
 import re
@@ -20,7 +21,7 @@ _ENTRY = re.compile(
 
 
 def parse_plain(text: str, keep_case: bool) -> dict[str, Any] | None:
-    """The content as `read_yaml` gives it, or None if any line is in another style or is wrong."""
+    """The content as `read_yaml` returns it, or None if any line is invalid or in another style."""
     root: dict[str, Any] = {}
     mapping, level = root, ""
     outer: list[tuple[dict[str, Any], str]] = []

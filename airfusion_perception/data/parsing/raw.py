@@ -1,4 +1,4 @@
-"""The bytes of a data file, and text as other systems save it."""
+"""Reads data files within a size limit, and normalises text encodings."""
 
 import codecs
 import stat
@@ -8,6 +8,11 @@ from airfusion_perception.common.errors import DamagedFileError, InputError
 
 
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
+    """The file's content.
+
+    Raises `DamagedFileError` if the file is missing, unreadable, empty or a Git LFS pointer, and
+    `InputError` if it is larger than `limit_bytes`.
+    """
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
@@ -30,7 +35,7 @@ def read_bytes(path: Path, limit_bytes: int) -> bytes:
 
 
 def as_utf8(content: bytes) -> bytes:
-    """Turn UTF-16 and UTF-32 into UTF-8, and drop byte-order marks. Other bytes stay."""
+    """Convert UTF-16 and UTF-32 to UTF-8, and drop byte-order marks. Other data is unchanged."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -49,8 +54,8 @@ def as_utf8(content: bytes) -> bytes:
 
 
 def as_text(utf8: bytes) -> str:
-    """The text of a label file, without DOS's end mark, and with plain spaces for unbreakable ones.
+    """Decode a label file, drop the DOS end-of-file mark, and replace non-breaking spaces.
 
-    Only comments can hold a legacy code page's letters, so replacing them loses nothing.
+    Invalid bytes are replaced. They come from legacy code pages and occur only in comments.
     """
     return utf8.decode(errors="replace").rstrip("\x1a").replace("\xa0", " ")

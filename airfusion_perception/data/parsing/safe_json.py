@@ -1,4 +1,4 @@
-"""JSON files of a data set, within the limits that its YAML files have."""
+"""Reads a data set's JSON files, with limits on size and nesting."""
 
 import json
 from pathlib import Path
@@ -10,12 +10,12 @@ from airfusion_perception.data.parsing.safe_yaml import MAX_BYTES
 
 
 def read_json(path: Path, limit_bytes: int = MAX_BYTES) -> Any:
-    """The content, with lower-case keys."""
+    """The file's content, with lower-case keys. Raises `InputError` if it cannot be read."""
     return parse_json(path, as_utf8(read_bytes(path, limit_bytes)))
 
 
 def parse_json(path: Path | str, content: bytes) -> Any:
-    """`content` is UTF-8, and `path` says in messages where it is from."""
+    """Parse UTF-8 `content`, with lower-case keys. `path` only appears in error messages."""
     try:
         return json.loads(
             as_text(content),

@@ -1,7 +1,7 @@
-"""YAML with NumPy's tags, read without running code.
+"""Reads YAML, including NumPy's tags, without running code.
 
-Scalars stay text, and the caller converts them. So `1e-05`, which YAML 1.1 takes for a string,
-is a number like any other, and an id such as `010` is not read as octal.
+Scalars stay strings, and the caller converts them. This way `1e-05`, which is a string in YAML 1.1,
+works like any other number, and an id such as `010` is not read as octal.
 """
 
 import base64
@@ -19,7 +19,7 @@ from airfusion_perception.data.parsing.raw import as_text, as_utf8, read_bytes
 
 MAX_BYTES = 4 * 2**20
 MAX_DEPTH = 32
-MAX_NODES = 500_000  # with every alias written out
+MAX_NODES = 500_000  # with all aliases expanded
 
 _NULLS = frozenset(("", "~", "null", "Null", "NULL"))
 _STANDARD = "tag:yaml.org,2002:"
@@ -57,12 +57,12 @@ class _Node:
     tag: str = ""
     anchor: str | None = None
     value: Any = field(default_factory=list)
-    size: int = 1  # its values, with aliases written out
+    size: int = 1  # the number of values in it, with aliases expanded
     depth: int = 0  # the levels below it
 
 
 def _build(path: Path, text: str, keep_case: bool) -> Any:
-    """Build from the parser's events. That takes no recursion, and stops at a limit at once."""
+    """Build the content from parser events, without recursion, and stop at the first limit."""
     stack = [_Node()]
     anchored: dict[str | None, _Node] = {}
     event: Any

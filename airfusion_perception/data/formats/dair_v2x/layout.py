@@ -15,7 +15,7 @@ _OFFICIAL_SPLITS = "cooperative-split-data.json"
 
 
 def find_root(root: Path) -> Path:
-    """The folder above `cooperative/`, from itself, from one of its parts, or from above."""
+    """The folder that contains `cooperative/`. `root` is that folder, a child or an ancestor."""
     root = Path(os.path.abspath(root))
     if not root.is_dir():
         raise InputError(f"dataset.root={root} is not a folder. Unpack DAIR-V2X-C, and name it.")
@@ -50,7 +50,7 @@ def unpacked_clouds(root: Path, side: str) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Split:
-    """A list of the car's frame ids: a whole JSON file, or one `part` of the official file."""
+    """A set of the vehicle's frame ids: a whole JSON file, or one `part` of the official file."""
 
     path: Path
     part: str

@@ -1,4 +1,4 @@
-"""DAIR-V2X-C: pairs of a car's and a roadside LiDAR's clouds, with labels in the world's frame."""
+"""DAIR-V2X-C: paired clouds of a vehicle and a roadside LiDAR, with labels in the world frame."""
 
 import os
 from collections import defaultdict
@@ -42,13 +42,15 @@ _OFFICIAL = Protocol(
 
 @dataclass(frozen=True)
 class _Recording(Recording):
-    """`label_name` is empty unless it is part of a pair."""
+    """A recording of either side. `label_name` is empty unless it is part of a pair."""
 
     frame_id: str = ""
     offset_m: tuple[float, ...] = (0.0, 0.0)  # the pair's correction of the roadside's x and y
 
 
 class DairV2x(Reader):
+    """Reads DAIR-V2X-C. Its two agents are called `vehicle` and `infrastructure`."""
+
     defaults: ClassVar[Mapping[str, Any]] = {
         # The original labels cover what the cameras see, which is the road ahead.
         "truth_range_m": (0, -40, -100, 100, 40, 100),
@@ -75,8 +77,8 @@ class DairV2x(Reader):
                 "is not read. dataset=dair_v2x reads DAIR-V2X-C. Convert V2X-Seq to the layout "
                 "in docs/recordings.md, or write a Reader for it."
             )
-        cars, car_tracks = self._side(CAR)
-        units, unit_tracks = self._side(ROADSIDE)
+        cars, car_tracks = self._read_side(CAR)
+        units, unit_tracks = self._read_side(ROADSIDE)
         self._split = find_split(self.root, self.settings.split) if self.settings.split else None
         if self._split and self._split.assumed:
             self.warnings.append(
@@ -92,10 +94,10 @@ class DairV2x(Reader):
             if car_id not in cars or unit_id not in units:
                 side, absent = (ROADSIDE, unit_id) if car_id in cars else (CAR, car_id)
                 reason = f"it does not list frame {absent}, which {PAIRS} pairs"
-                self.skipped.append(DamagedFileError(self._index(side), reason))
+                self.skipped.append(DamagedFileError(self._index_path(side), reason))
                 continue
             label = pair.get("cooperative_label_path") or f"cooperative/label_world/{car_id}.json"
-            car = replace(cars[car_id], label_name=_inside(path, label))
+            car = replace(cars[car_id], label_name=_relative_path(path, label))
             unit = replace(
                 units[unit_id], label_name=car.label_name, offset_m=_offset_m(path, number, pair)
             )
@@ -139,7 +141,7 @@ class DairV2x(Reader):
         return None if recording.roadside else self.settings.body_m
 
     def fixed_pose(self, recording: Recording, annotation: Annotation) -> NDArray | None:
-        """The roadside unit stands still, and only the pair has the correction of its pose."""
+        """Earlier roadside clouds use the pair's pose, which includes its calibration offset."""
         return annotation.lidar_pose if recording.roadside else None
 
     def read_annotation(self, recording: Recording) -> Annotation:
@@ -181,12 +183,12 @@ class DairV2x(Reader):
             pose, tuple(ids), np.reshape(poses, (-1, 4, 4)), np.reshape(sizes, (-1, 3))
         )
 
-    def _index(self, side: str) -> Path:
+    def _index_path(self, side: str) -> Path:
         return self.root / f"{side}-side/data_info.json"
 
-    def _side(self, side: str) -> tuple[dict[str, _Recording], dict[str, list[Recording]]]:
-        """All that one side recorded, paired or not: by frame id, and by batch."""
-        path, elsewhere = self._index(side), unpacked_clouds(self.root, side)
+    def _read_side(self, side: str) -> tuple[dict[str, _Recording], dict[str, list[Recording]]]:
+        """All recordings of one side, paired or not: by frame id, and by batch."""
+        path, elsewhere = self._index_path(side), unpacked_clouds(self.root, side)
         by_id: dict[str, _Recording] = {}
         for number, entry in enumerate(_entries(path), 1):
             frame_id = _frame_id(path, number, entry, "")
@@ -196,7 +198,7 @@ class DairV2x(Reader):
                 raise DamagedFileError(
                     path, f"entry {number} has no 'pointcloud_timestamp' in microseconds"
                 ) from None
-            cloud = _inside(path, entry["pointcloud_path"])
+            cloud = _relative_path(path, entry["pointcloud_path"])
             by_id[frame_id] = _Recording(
                 f"batch_{str(entry.get('batch_id', 0)).strip()}",
                 side,
@@ -222,14 +224,14 @@ def _entries(path: Path) -> list[dict[str, Any]]:
 
 def _frame_id(path: Path, number: int, entry: dict[str, Any], prefix: str) -> str:
     key = f"{prefix}pointcloud_path"
-    frame_id = PurePosixPath(_inside(path, entry.get(key, ""))).stem
+    frame_id = PurePosixPath(_relative_path(path, entry.get(key, ""))).stem
     if not is_frame_id(frame_id):
         raise DamagedFileError(path, f"entry {number} has no '{key}' that ends in a frame's number")
     return frame_id
 
 
-def _inside(index: Path, name: object) -> str:
-    """A path from an index, which may not lead out of the data set."""
+def _relative_path(index: Path, name: object) -> str:
+    """A relative path from an index file. Raises `InputError` if it leaves the data set."""
     path = PurePosixPath(str(name).strip().replace("\\", "/"))
     if path.is_absolute() or ".." in path.parts or "\0" in str(path):
         raise InputError(f"{index} names {str(name)[:200]!r}, which is outside the data set.")

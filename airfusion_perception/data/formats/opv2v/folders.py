@@ -15,9 +15,9 @@ FRAME_FILE = re.compile(
 )
 _NUMBER = re.compile(r"-?\d+", re.ASCII)
 _ROADSIDE = re.compile(r"-\d+$|rsu|road_?side|infra", re.ASCII | re.IGNORECASE)
-_SPARE = re.compile(r"backups?|bak|old|copy|te?mp|trash", re.IGNORECASE)
+_BACKUP_NAME = re.compile(r"backups?|bak|old|copy|te?mp|trash", re.IGNORECASE)
 _ARCHIVE = re.compile(r".*\.(zip|tar|t?gz|7z|rar|z\d\d)(\.?\w+)?|.*\.part\w*", re.IGNORECASE)
-_COPY_MARK = re.compile(
+_COPY_AFFIX = re.compile(
     r"^(copy of |backup[ _-])|([ ._-]+(copy|kopie|copie|副本"
     r"|bak|backup|old|orig)( ?\(?\d+\)?)?| ?\(\d+\)"
     r"| \((another )?copy\)| \d|~)$",
@@ -26,7 +26,10 @@ _COPY_MARK = re.compile(
 
 
 def scenario_folders(root: Path, split: str | None) -> list[Path]:
-    """`root` is a scenario, a split, or the folder above the splits. `split` defaults to test."""
+    """The scenarios under `root`, which is a scenario, a split or the folder above the splits.
+
+    `split` defaults to `test`. Raises an `InputError` with advice if there are no scenarios.
+    """
     if not root.is_dir():
         cure = "Unpack it first" if root.is_file() else "Point it at a split such as OPV2V/test"
         raise InputError(f"dataset.root={root} is not a folder. {cure}.")
@@ -70,7 +73,7 @@ def scenario_folders(root: Path, split: str | None) -> list[Path]:
 
 
 def agent_names(scenario: Path) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The vehicles and the roadside units, each in string order, with one called `ego` first."""
+    """The vehicles and the roadside units, each in string order. An agent named `ego` is first."""
     names = sorted(_agents(scenario), key=lambda name: (name.lower() != "ego", name))
     if len(names) > MAX_AGENTS:
         raise InputError(
@@ -89,6 +92,7 @@ def names_in(folder: Path) -> list[str]:
 
 
 def folders_in(folder: Path) -> list[Path]:
+    """The subfolders in sorted order, without hidden and system folders."""
     names = (n for n in names_in(folder) if not n.startswith((".", "__MACOSX", "$", "lost+found")))
     return [folder / name for name in names if (folder / name).is_dir()]
 
@@ -106,13 +110,13 @@ def _frame_files(folder: Path) -> list[str]:
 
 
 def _agents(scenario: Path) -> list[str]:
-    """Folders named by a number, and others that hold clouds and poses and are no copies."""
+    """The agents' folders: numbered ones, and others with clouds and poses that are not copies."""
     names = [child.name for child in folders_in(scenario)]
 
     def is_agent(name: str) -> bool:
         number = re.match(r"(-?\d+)[ ._-]", name)
-        originals = {_COPY_MARK.sub("", name), number[1] if number else name} - {name}
-        if _SPARE.fullmatch(name) or originals & set(names):
+        originals = {_COPY_AFFIX.sub("", name), number[1] if number else name} - {name}
+        if _BACKUP_NAME.fullmatch(name) or originals & set(names):
             return False
         folder = scenario / name
         files = _frame_files(folder) if os.access(folder, os.R_OK) else []
@@ -151,7 +155,7 @@ def _is_scenario(folder: Path) -> bool:
 
 def _scenarios_in(split: Path) -> list[Path]:
     found = {child.name: child for child in folders_in(split) if _is_scenario(child)}
-    originals = {name: _COPY_MARK.sub("", name) for name in found}
+    originals = {name: _COPY_AFFIX.sub("", name) for name in found}
     return [
         found[name]
         for name, original in originals.items()

@@ -35,19 +35,21 @@ def index_scenario(
 ) -> Scenario:
     """List the recordings of these agents in `folder`. Only file names are read.
 
-    `cloud_suffix` wins where a cloud is there twice. Timestamps that count go up by
-    `ticks_per_frame` every 100 ms, unless `tick_ms` says otherwise.
+    `cloud_suffix` is preferred if a cloud exists in several formats. Timestamps that are counters
+    advance by `ticks_per_frame` every 100 ms, unless `tick_ms` gives their unit.
     """
     files, strays = _list_files(folder, vehicles + roadside)
     timestamps = sorted({stamp for own in files.values() for stamp in own}, key=Decimal)
     clock_ms, guess_ms = clock_tick_ms(timestamps), None
     steps = (int(stamp) - int(timestamps[0]) for stamp in timestamps)
     if not (tick_ms or clock_ms) and math.gcd(*steps) % ticks_per_frame:
-        guess_ms = FRAME_PERIOD_MS  # they do not count as the format does
+        guess_ms = FRAME_PERIOD_MS  # the timestamps do not follow the format's step
     unit_ms = Decimal(str(tick_ms or clock_ms or guess_ms or FRAME_PERIOD_MS / ticks_per_frame))
 
-    # Where the agents share their timestamps, one that an agent lacks is a missing file.
-    in_step = not (tick_ms or clock_ms) or _in_step([set(own) for own in files.values() if own])
+    # If the agents are synchronised, a timestamp that one of them lacks means a missing file.
+    synchronised = not (tick_ms or clock_ms) or _are_synchronised(
+        [set(own) for own in files.values() if own]
+    )
     recordings: dict[str, dict[str, Recording]] = {}
     for agent, own in files.items():
         home = folder / agent
@@ -60,10 +62,10 @@ def index_scenario(
                 home,
                 *_file_names(stamp, own.get(stamp, []), cloud_suffix),
             )
-            for stamp in (timestamps if in_step or not own else sorted(own, key=Decimal))
+            for stamp in (timestamps if synchronised or not own else sorted(own, key=Decimal))
         }
     tracks = {agent: list(own.values()) for agent, own in recordings.items()}
-    if in_step:
+    if synchronised:
         instants = {t: {agent: own[t] for agent, own in recordings.items()} for t in timestamps}
     else:
         instants = _nearest_instants(recordings, tracks)
@@ -74,7 +76,10 @@ def index_scenario(
 
 
 def _list_files(folder: Path, agents: tuple[str, ...]) -> tuple[dict[str, Files], tuple[Path, ...]]:
-    """Each agent's files, under the first spelling of each timestamp, and what is no frame."""
+    """Each agent's files by timestamp, and the paths that belong to no frame.
+
+    If a timestamp is written in several ways, such as 69 and 000069, the first one found is used.
+    """
     spelling: dict[str, str] = {}
     files: dict[str, Files] = {agent: {} for agent in agents}
     strays = [child for child in folders_in(folder) if child.name not in agents]
@@ -85,7 +90,7 @@ def _list_files(folder: Path, agents: tuple[str, ...]) -> tuple[dict[str, Files]
                 own.setdefault(stamp, []).append(name)
             elif not is_picture(name):
                 strays.append(folder / agent / name)
-        # Among counted frames, a lone 000004.1.yaml is a second download, and no time in seconds.
+        # Among integer timestamps, a lone 000004.1.yaml is a duplicate, not a time in seconds.
         if any("." not in stamp for stamp in own):
             for stamp in [stamp for stamp in own if "." in stamp and len(own[stamp]) == 1]:
                 strays.append(folder / agent / own.pop(stamp)[0])
@@ -102,7 +107,7 @@ def _file_names(stamp: str, names: list[str], cloud_suffix: str) -> tuple[str, s
     return cloud, label if label in names else next(filter(is_label, names), label)
 
 
-def _in_step(timestamps: list[set[str]]) -> bool:
+def _are_synchronised(timestamps: list[set[str]]) -> bool:
     """Whether each agent shares most of its timestamps with the one that has the most."""
     longest = max(timestamps, key=len)
     return all(2 * len(own & longest) > len(own) for own in timestamps)
@@ -111,7 +116,7 @@ def _in_step(timestamps: list[set[str]]) -> bool:
 def _nearest_instants(
     recordings: dict[str, dict[str, Recording]], tracks: dict[str, list[Recording]]
 ) -> dict[str, dict[str, Recording]]:
-    """For LiDARs that turn freely: each agent's nearest recording, if it is within a frame."""
+    """For unsynchronised LiDARs: each agent's nearest recording within 3/4 of a period."""
     reach_ms = period_ms(list(tracks.values())) or FRAME_PERIOD_MS
     instants = {}
     for own in recordings.values():

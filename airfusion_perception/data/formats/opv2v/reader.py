@@ -1,4 +1,4 @@
-"""OPV2V and V2XSet, and one's own recordings in their layout: a cloud and a YAML file a frame."""
+"""OPV2V, V2XSet and users' recordings in that layout, with a cloud and a YAML file per sweep."""
 
 import re
 from collections.abc import Iterable
@@ -30,8 +30,10 @@ _VEHICLES_KEY = re.compile(rb"\bvehicles['\"]?\s*:", re.IGNORECASE)
 
 
 class Opv2v(Reader):
+    """Reads OPV2V's layout. Subclasses adapt the classes, ids and agents for other data sets."""
+
     cloud_suffix: ClassVar[str] = ".pcd"
-    ticks_per_frame: ClassVar[int] = 2  # the simulator's steps of 50 ms, every second one kept
+    ticks_per_frame: ClassVar[int] = 2  # OPV2V keeps every second simulation step of 50 ms
 
     def find_scenarios(self) -> dict[str, Scenario]:
         self._with_labels: dict[tuple[str, str], bool] = {}
@@ -52,7 +54,7 @@ class Opv2v(Reader):
         return next(((s, None) for s in siblings if s.is_dir() and s != split), None)
 
     def is_target(self, kind: str) -> bool | None:
-        """Whether objects of this plain class name are scored. None leaves it to their size."""
+        """Whether a class, named as by `plain_class`, is scored. With None, the size decides."""
         return is_vehicle(kind)
 
     def shared_id(self, recording: Recording, key: str, vehicle: dict[str, Any]) -> str:
@@ -115,7 +117,7 @@ class Opv2v(Reader):
         return kept, sorted(remarks)
 
     def _poses(self, values: NDArray, unit: str) -> NDArray:
-        """[..., 6] in the files' conventions -> [..., 4, 4]."""
+        """Convert poses [..., 6] in the files' conventions to matrices [..., 4, 4]."""
         angles = np.degrees(values[..., 3:]) if unit == "radians" else values[..., 3:]
         if self.settings.angle_order == "roll_pitch_yaw":
             # Rz(yaw) Ry(pitch) Rx(roll), as in ROS. CARLA's roll and pitch turn the other way.
@@ -133,9 +135,10 @@ class Opv2v(Reader):
         return pose if self.settings.pose_direction == "to_world" else np.linalg.inv(pose)
 
     def _is_unlabelled(self, recording: Recording, last_line_ends: bool) -> bool:
-        """Whether a file has no 'vehicles' by design, and not because it was cut short.
+        """Whether a file lacks 'vehicles' on purpose, and not because it is truncated.
 
-        It is compared with its agent's other files, or else with its scenario's or the data set's.
+        The file is compared with its agent's other files, or else with those of its scenario or of
+        the whole data set.
         """
         name, scenario = recording.scenario, self.scenarios[recording.scenario]
         if len(scenario.tracks[recording.agent]) > 1:
@@ -143,7 +146,7 @@ class Opv2v(Reader):
         if len(scenario.agents) > 1:
             labelled = [agent for agent in scenario.agents if self._has_labels(name, agent)]
             only_the_ego = last_line_ends and labelled == [scenario.agents[0]]
-            # Two files are hardly ever cut at the same key.
+            # Two files are very unlikely to be truncated at the same key.
             return not labelled or only_the_ego or len(scenario.agents) - len(labelled) > 1
         everyone = ((name, a) for name, other in self.scenarios.items() for a in other.agents)
         return not any(self._has_labels(*track) for track in everyone)
