@@ -109,7 +109,7 @@ class Frame:
     def in_range(self, boxes: NDArray, range_m: Sequence[float]) -> NDArray:
         """A mask [N] of the true or detected boxes [N, 7] that the protocol scores."""
         if self.any_corner:
-            return corners_inside(boxes, range_m).all(axis=2).any(axis=1)
+            return corners_inside(boxes, range_m).all(axis=2).sum(axis=1) > 0
         return within(boxes, range_m, self.corners_in_height)
 
     def ground_truth(self, range_m: Sequence[float]) -> tuple[NDArray, int]:

@@ -37,12 +37,14 @@ class Opv2v(Reader):
 
     def find_scenarios(self) -> dict[str, Scenario]:
         self._with_labels: dict[tuple[str, str], bool] = {}
-        conventions = self.cloud_suffix, self.ticks_per_frame, self.settings.tick_ms
-        return {
-            folder.name: index_scenario(folder, *agents, *conventions)
-            for folder in scenario_folders(self.root, self.settings.split)
-            if any(agents := self.find_agents(folder))
-        }
+        scenarios, tick_ms = {}, self.settings.tick_ms
+        for folder in scenario_folders(self.root, self.settings.split):
+            vehicles, roadside = self.find_agents(folder)
+            if vehicles or roadside:
+                scenarios[folder.name] = index_scenario(
+                    folder, vehicles, roadside, self.cloud_suffix, self.ticks_per_frame, tick_ms
+                )
+        return scenarios
 
     def find_agents(self, scenario: Path) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """The vehicles and the roadside units that take part. With none, the scenario is unused."""
