@@ -59,9 +59,14 @@ def levelling_rotation(up: NDArray) -> NDArray:
 def _lowest_points(cloud: NDArray, range_m: float) -> NDArray:
     """The lowest point of each occupied cell of a coarse grid around the sensor, [N, 3]."""
     distance = np.hypot(cloud[:, 0], cloud[:, 1])
-    near = cloud[(distance > _NEAREST_M) & (distance < range_m), :3].astype(float)
-    near = near[np.argsort(near[:, 2])]
-    return near[np.unique(np.floor(near[:, :2] / _CELL_M) @ [1, 1000], return_index=True)[1]]
+    near = np.flatnonzero((distance > _NEAREST_M) & (distance < range_m))
+    x, y, z = (cloud[:, axis][near] for axis in range(3))
+    half = int(range_m / _CELL_M) + 1  # cells on each side of the sensor
+    column, row = (np.floor(values / _CELL_M).astype(int) + half for values in (x, y))
+    cell, lowest_z = row * 2 * half + column, np.full(4 * half**2, np.inf, z.dtype)
+    np.minimum.at(lowest_z, cell, z)
+    lowest = np.flatnonzero(z == lowest_z[cell])
+    return cloud[near[lowest[np.unique(cell[lowest], return_index=True)[1]]], :3].astype(float)
 
 
 def _fit_plane(
