@@ -7,15 +7,17 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 T = TypeVar("T")
+FIRST_LINE_S = 5.0
 LINE_EVERY_S = 30.0
 
 
 class _LogProgress(tqdm):
-    """Prints a line every `LINE_EVERY_S` seconds, and nothing for work that ends sooner."""
+    """Prints a line after `FIRST_LINE_S` seconds, and then one every `LINE_EVERY_S` seconds."""
 
     def display(self, msg: str | None = None, pos: int | None = None) -> None:
         if msg != "":
             print(self, file=sys.stderr, flush=True)
+            self.mininterval = LINE_EVERY_S
 
     def close(self) -> None:
         self.disable = True
@@ -29,5 +31,5 @@ def progress(
     if sys.stderr.isatty() or "ipykernel" in sys.modules:
         return tqdm(items, what, total, **options)
     line = "{desc}: {n} of {total} after {elapsed}, {remaining} to go{postfix}"
-    options |= {"mininterval": LINE_EVERY_S, "delay": LINE_EVERY_S, "miniters": 1}
+    options |= {"mininterval": FIRST_LINE_S, "delay": FIRST_LINE_S, "miniters": 1}
     return _LogProgress(items, what, total, bar_format=line, **options)

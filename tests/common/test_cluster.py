@@ -87,6 +87,9 @@ def test_a_gpu_that_the_build_has_no_kernels_for_is_named(monkeypatch, caplog):
 def test_a_log_gets_plain_lines_now_and_then(capsys, monkeypatch):
     assert list(progress_module.progress(range(3), "Frames", 3, "frame")) == [0, 1, 2]
     assert capsys.readouterr().err == ""
+    monkeypatch.setattr(progress_module, "FIRST_LINE_S", 1e-9)
+    list(progress_module.progress(range(3), "Frames", 3, "frame"))
+    assert capsys.readouterr().err.count("\n") == 1  # the first line comes sooner than the others
     monkeypatch.setattr(progress_module, "LINE_EVERY_S", 1e-9)
     list(progress_module.progress(range(2), "Frames", 5, "frame", done=3))
     lines = capsys.readouterr().err.split("\n")
