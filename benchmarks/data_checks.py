@@ -1,8 +1,9 @@
-"""The CPU time that the data checks add to an evaluation of 200 frames.
+"""The CPU time that the checks for real recordings add to an evaluation of 200 frames.
 
 Each check is timed where the run calls it, and is compared with the rest of the same run, so other
-load on the machine hardly affects the ratio. A check that runs inside the survey is counted twice,
-which makes the total an upper bound. The model is the default one, on one thread.
+load on the machine hardly affects the ratio. The last line is the whole survey before the run. It
+includes the checks for tilt and missing sectors, and also those of box fit, ground and range, which
+version 0.2.0 had too. The model is the default one, on one thread.
 
 Run: python -m benchmarks.data_checks [--frames N] [--dataset NAME] [--root FOLDER]
 """
@@ -17,13 +18,16 @@ from typing import Any
 import torch
 
 import airfusion_perception as af
+from airfusion_perception.data.checks.coverage import _widest_gap_deg
 from airfusion_perception.data.checks.survey import survey
+from airfusion_perception.data.checks.tilt import tilt_warning
 from airfusion_perception.data.clouds.reading import _local_origin
 from airfusion_perception.data.labels.merging import shared_ids
 from airfusion_perception.evaluation.freshness import input_checksum
 
 CHECKS: dict[str, Callable[..., Any]] = {
-    "survey before the run (box fit, tilt, missing sectors, ground, ranges)": survey,
+    "warning for a tilted LiDAR": tilt_warning,
+    "search for a missing sector": _widest_gap_deg,
     "merging of separately numbered labels": shared_ids,
     "detection of map coordinates": _local_origin,
     "checksum of each frame's data": input_checksum,
@@ -58,12 +62,14 @@ def main(dataset: str, root: str | None, count: int) -> None:
     model, frames = af.load_model(device="cpu"), af.open_dataset(dataset, root, frames=count)
     evaluation_seconds(model, frames[-1:])  # compiles, and imports all that a run needs
     calls = {name: time_calls(function) for name, function in CHECKS.items()}
+    surveys = time_calls(survey)
     total = evaluation_seconds(model, frames)
-    if not all(calls[name] for name, function in CHECKS.items() if function is not shared_ids):
+    optional = shared_ids, _widest_gap_deg  # these depend on the data
+    if not all(calls[name] for name, function in CHECKS.items() if function not in optional):
         sys.exit("The run did not call every check in this process, so they cannot be timed.")
     checks = sum(map(sum, calls.values()))
     print(f"{len(frames)} frames of {dataset} take {total - checks:.1f} s without the checks.")
-    for name, seconds in [*calls.items(), ("all checks", [checks])]:
+    for name, seconds in [*calls.items(), ("all of these", [checks]), ("the survey", surveys)]:
         print(f"{100 * sum(seconds) / (total - checks):5.2f} %  {sum(seconds):6.3f} s  {name}")
 
 
