@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from airfusion_perception.api.comparing import compare as compare
     from airfusion_perception.api.evaluating import evaluate as evaluate
     from airfusion_perception.api.frames import Frame as Frame
     from airfusion_perception.api.frames import Frames as Frames
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
     from airfusion_perception.fusion.scheme import FeatureScheme as FeatureScheme
     from airfusion_perception.fusion.scheme import Scheme as Scheme
     from airfusion_perception.link.layer import AirFusion as AirFusion
+    from airfusion_perception.model.backbones.base import Backbone as Backbone
+    from airfusion_perception.model.encoders.base import Encoder as Encoder
+    from airfusion_perception.model.heads.base import Head as Head
+    from airfusion_perception.model.network import Network as Network
     from airfusion_perception.protocol.power_rules import PowerRule as PowerRule
     from airfusion_perception.protocol.power_rules import Uplinks as Uplinks
     from airfusion_perception.radio.channels.base import Channel as Channel
@@ -35,6 +40,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 _EXPORTS = {
+    "api.comparing": ("compare",),
     "api.evaluating": ("evaluate",),
     "api.frames": ("Frame", "Frames", "make_frame", "open_dataset"),
     "api.model": ("Model", "load_model"),
@@ -42,6 +48,10 @@ _EXPORTS = {
     "api.training": ("train",),
     "fusion.agents": ("Agents",),
     "link.layer": ("AirFusion",),
+    "model.network": ("Network",),
+    "model.encoders.base": ("Encoder",),
+    "model.backbones.base": ("Backbone",),
+    "model.heads.base": ("Head",),
     "radio.medium": ("Medium",),
     "fusion.exchange": ("Exchange",),
     "fusion.scheme": ("FeatureScheme", "Scheme"),

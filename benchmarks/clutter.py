@@ -4,7 +4,7 @@ Run: python -m benchmarks.clutter CHECKPOINT ...
 """
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,29 +12,14 @@ from numpy.typing import NDArray
 import airfusion_perception as af
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.poses import transform_points
-from airfusion_perception.training.multipath import Multipath
-from airfusion_perception.training.overgrowth import Overgrowth
-from airfusion_perception.training.pasting import Pasting
+from airfusion_perception.training.augment.base import Augmentation, Scene
+from airfusion_perception.training.augment.multipath import Multipath
+from airfusion_perception.training.augment.overgrowth import Overgrowth
+from airfusion_perception.training.augment.pasting import Pasting
 
 _STREETS = {"series": "tune", "scenes": 100, "frames_per_scene": 1}
 _PHYSICAL = _STREETS | {"physical_share": 1, "far_share": 0.5, "roadside_share": 0.4}
 _GRID = Grid(range_m=(-140.8, -40, -4, 140.8, 40, 2))
-
-Rng = np.random.Generator
-Change = tuple[Callable[[NDArray], NDArray], NDArray]  # of each cloud, and the vehicles after it
-
-
-def pasted(boxes: NDArray, points: NDArray, rng: Rng) -> Change:
-    pasting = Pasting.draw(boxes, points, _GRID, rng)
-    return pasting.apply, pasting.vehicles
-
-
-def overgrown(boxes: NDArray, points: NDArray, rng: Rng) -> Change:
-    return Overgrowth.draw(boxes, _GRID, rng).apply, boxes
-
-
-def astray(boxes: NDArray, points: NDArray, rng: Rng) -> Change:
-    return Multipath.draw(boxes, rng).apply, boxes
 
 
 def moved(points: NDArray, transform: NDArray) -> NDArray:
@@ -42,14 +27,14 @@ def moved(points: NDArray, transform: NDArray) -> NDArray:
     return np.column_stack([xyz, points[:, 3]]).astype(np.float32)
 
 
-def flawed(
-    frame: af.Frame, flaw: Callable[[NDArray, NDArray, Rng], Change], number: int
-) -> af.Frame:
+def flawed(frame: af.Frame, flaw: type[Augmentation], number: int) -> af.Frame:
     to_ego = np.linalg.inv(frame.poses[0]) @ frame.poses
     clouds = list(map(moved, frame.clouds, to_ego))
     rng = np.random.default_rng(number)
-    change, boxes = flaw(np.array(frame.boxes, float), np.concatenate(clouds), rng)
-    clouds = list(map(moved, map(change, clouds), np.linalg.inv(to_ego)))
+    scene = Scene(np.array(frame.boxes, float), _GRID, np.concatenate(clouds).copy)
+    change = flaw.draw(scene, rng)
+    boxes = change.boxes_after(scene.boxes)
+    clouds = list(map(moved, map(change.apply, clouds), np.linalg.inv(to_ego)))
     return af.make_frame(clouds, to_ego, boxes, scenario=f"street_{number}")
 
 
@@ -60,7 +45,7 @@ def main(checkpoints: list[str]) -> None:
     sets["physical, untidy"] = af.open_dataset("unseen", simulation=_PHYSICAL | {"untidy_share": 1})
     sets |= {
         f"physical, {flaw.__name__}": [flawed(frame, flaw, i) for i, frame in enumerate(physical)]
-        for flaw in (pasted, overgrown, astray)
+        for flaw in (Pasting, Overgrowth, Multipath)
     }
     for checkpoint in checkpoints:
         model = af.load_model(checkpoint)

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from airfusion_perception.evaluation.evaluator import Evaluator, FrameResult
 from airfusion_perception.runs.config import Invocation
-from airfusion_perception.runs.resources import Checkpoint, open_dataset
+from airfusion_perception.runs.models import Checkpoint
+from airfusion_perception.runs.resources import open_dataset
 from airfusion_perception.runs.schema import Eval
 
 
@@ -23,7 +24,7 @@ def pipeline(split: Path, *overrides: str) -> Callable[[], Iterator[FrameResult]
     """Set up as `airfusion eval` does. Each call then reads all frames afresh and detects."""
     words = ("dataset=opv2v", f"dataset.root={split}", *overrides)
     settings = Invocation("eval", words).settings(Eval)
-    model = Checkpoint(settings.checkpoint).for_inference(settings).model
+    model = Checkpoint.open(settings).for_inference(settings).model
     points = [settings.point()]
 
     def run() -> Iterator[FrameResult]:

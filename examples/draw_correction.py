@@ -18,7 +18,8 @@ from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.plots.style import BLACK, BLUE, VERMILION, agent_colour, new_figure, save
 from airfusion_perception.runs.config import Invocation
-from airfusion_perception.runs.resources import open_checkpoint, open_dataset
+from airfusion_perception.runs.models import open_checkpoint
+from airfusion_perception.runs.resources import open_dataset
 from airfusion_perception.runs.schema import Eval
 
 ABOVE_ROAD = Grid(range_m=(-45, -14, -1.5, 45, 14, 0.5))

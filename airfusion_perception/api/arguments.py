@@ -1,11 +1,13 @@
 """A model, frames and keywords as one call of a command."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from airfusion_perception.api.frames import as_frames
 from airfusion_perception.api.model import Model, load_model
 from airfusion_perception.common.errors import InputError
+from airfusion_perception.model.network import Network
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.keywords import dotted, python_call, refuse
 from airfusion_perception.runs.resources import Opened
@@ -19,7 +21,7 @@ def make_call(
     `model` and `frames` are also the names of settings. As keywords, their types tell them apart.
     """
     keywords = dict(keywords)
-    if model is None and (command != "train" or isinstance(keywords.get("model"), Model)):
+    if model is None and _is_a_model(command, keywords):
         model = keywords.pop("model", None)
     if frames is None and not _is_count(keywords.get("frames")):
         frames = keywords.pop("frames")
@@ -27,10 +29,11 @@ def make_call(
     earlier: dict[str, Any] = {}
     if model is not None:
         refuse(given, ["checkpoint"], "names other weights than the model that is given.")
-        model = load_model(model) if isinstance(model, str | os.PathLike) else model
+        model = load_model(model) if isinstance(model, str | os.PathLike | Network) else model
         if not isinstance(model, Model):
             raise InputError(
-                f"The first argument is a model from load_model, and not {type(model).__name__}."
+                "The first argument is a model from load_model or an instance of af.Network, and "
+                f"not {type(model).__name__}."
             )
         earlier |= model._settings
     if frames is not None:
@@ -39,6 +42,15 @@ def make_call(
         earlier |= frames._settings
     opened = Opened(model and model._checkpoint, frames and frames._selection)
     return python_call(command, earlier | given), opened
+
+
+def _is_a_model(command: str, keywords: dict[str, Any]) -> bool:
+    """Whether the keyword `model` stands for the first argument, and not for the setting."""
+    if isinstance(keywords.get("model"), Model | Network):
+        return True
+    return command != "train" and not (
+        "checkpoint" in keywords and isinstance(keywords.get("model"), type | Mapping | str)
+    )
 
 
 def _is_count(frames: Any) -> bool:

@@ -18,6 +18,7 @@ from airfusion_perception.data.index import FrameKey
 from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.evaluation.snapshot import take_snapshot
 from airfusion_perception.evaluation.warnings import run_warnings
+from airfusion_perception.model.network import Network
 from airfusion_perception.radio.ledger import Ledger
 from airfusion_perception.runs.keywords import refuse
 from airfusion_perception.runs.radio_checks import check_radios
@@ -84,7 +85,7 @@ class Perception:
         return f"<Perception: {len(self.boxes)} boxes, {sent}>"
 
 
-def perceive(model: Model, frame: Frame, **settings: Any) -> Perception:
+def perceive(model: Model | Network, frame: Frame, **settings: Any) -> Perception:
     """Take one frame from points to boxes: encode, send across the channel, and detect.
 
     The boxes are those that `airfusion eval` writes for this frame. The channel and the noise
@@ -92,7 +93,7 @@ def perceive(model: Model, frame: Frame, **settings: Any) -> Perception:
     the same ones. What `eval` would warn of comes as a `UserWarning`.
 
     Args:
-        model: From `load_model` or `train`.
+        model: From `load_model` or `train`, or a `Network` of your own.
         frame: From `open_dataset` or `make_frame`.
         **settings: Those of `airfusion eval`, such as `scheme`, `power_dbm` (each agent's budget
             for one OFDM symbol), `channel`, `link`, `correct` and `seed`.
@@ -114,7 +115,7 @@ def perceive(model: Model, frame: Frame, **settings: Any) -> Perception:
         )
     call, opened = make_call("eval", model, frame, settings)
     checked = call.settings(Eval)
-    point, network = checked.point(), opened.checkpoint(checked).for_inference(checked).model
+    point, network = checked.point(), opened.for_inference(checked).model
     found = check_radios(call, network, [point.radio])
     dataset, (key,) = opened.frames(checked.dataset)
     evaluator = Evaluator(network, dataset, choose_voxeliser(checked))

@@ -9,7 +9,8 @@ from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.checks.files import check_layout, check_recording, recordings_of
 from airfusion_perception.evaluation.warnings import data_warnings
 from airfusion_perception.runs.config import Invocation
-from airfusion_perception.runs.resources import open_checkpoint, open_dataset
+from airfusion_perception.runs.models import open_checkpoint
+from airfusion_perception.runs.resources import open_dataset
 from airfusion_perception.runs.schema import Check
 
 _NOTES_LISTED = 20

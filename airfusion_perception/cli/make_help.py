@@ -20,7 +20,7 @@ from airfusion_perception.radio.channels.base import Channel
 from airfusion_perception.radio.links.settings import MediumSettings
 from airfusion_perception.runs.composing import compose_values, files_of, groups_of
 from airfusion_perception.runs.keywords import spelled
-from airfusion_perception.runs.resources import shipped_models
+from airfusion_perception.runs.models import shipped_models
 from airfusion_perception.runs.schema import BY_COMMAND, Help, Output
 from airfusion_perception.schemes import BUILT_IN
 

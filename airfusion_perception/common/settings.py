@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, computed_field
 from airfusion_perception.common.errors import InputError, nearest
 
 S = TypeVar("S", bound="Settings")
+T = TypeVar("T")
 _REGISTERED: dict[str, type] = {}
 _ALTERNATIVE = re.compile(r"constrained-|literal\[")
 
@@ -79,7 +80,7 @@ def register_class(kind: type) -> str:
     return name
 
 
-def import_subclass(base: type[S], target: str, setting: str) -> type[S]:
+def import_subclass(base: type[T], target: str, setting: str) -> type[T]:
     """Import the subclass of `base` that `target` names as `module.Class`.
 
     Raises an `InputError` that names `setting` if the import fails or gives another kind of object.
@@ -92,8 +93,14 @@ def import_subclass(base: type[S], target: str, setting: str) -> type[S]:
             f"{setting}={target} cannot be imported ({error}). "
             "Put its module into the --config-dir folder, or on PYTHONPATH."
         ) from error
-    if not (isinstance(found, type) and issubclass(found, base)) or inspect.isabstract(found):
+    if not (isinstance(found, type) and issubclass(found, base)):
         raise InputError(f"{setting}={target} is not a complete subclass of {base.__name__}.")
+    if inspect.isabstract(found):
+        missing = ", ".join(sorted(getattr(found, "__abstractmethods__", ())))
+        raise InputError(
+            f"{setting}={target} is not a complete subclass of {base.__name__}. It has to define: "
+            f"{missing}."
+        )
     return found
 
 

@@ -41,6 +41,8 @@ def current_settings(stored: dict[str, Any]) -> dict[str, Any]:
         stored.setdefault("train.plan_ahead", False)
     if "model.encoder" in stored:  # a config leaves these out where they have their defaults
         stored = {
+            "model.backbone": None,
+            "model.head": None,
             "model.sparse": False,
             "model.crowding": 0.8,
             "model.mark_helpers": False,

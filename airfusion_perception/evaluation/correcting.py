@@ -11,12 +11,11 @@ from airfusion_perception.alignment.query import QueryCode, seen_well
 from airfusion_perception.alignment.settings import Corrections
 from airfusion_perception.data.dataset import DatasetSettings, HelperErrors
 from airfusion_perception.data.frames import Frame
-from airfusion_perception.data.pillars import Voxeliser, make_pillars
-from airfusion_perception.evaluation.quick_detection import detect_quickly
+from airfusion_perception.data.pillars import Voxeliser
 from airfusion_perception.evaluation.sensing import sense
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.geometry.detections import Detections
-from airfusion_perception.model.detector import Detector
+from airfusion_perception.model.base import CooperativeModel
 from airfusion_perception.radio.medium import Medium
 
 _FEWEST_CARS = 6  # a helper that cannot hear so many in time is not waited for
@@ -36,7 +35,7 @@ class Answer:
 class QueryPhase:
     """Plays the query for one reading of a frame, at any number of operating points."""
 
-    model: Detector
+    model: CooperativeModel
     voxeliser: Voxeliser
     dataset: DatasetSettings
     frame: Frame
@@ -62,7 +61,9 @@ class QueryPhase:
 
     def _cars(self, k: int) -> Cars:
         if k not in self._seen:
-            found, body_m = detect_quickly(self.model, self.agents, k), self.dataset.body_m
+            voxels, views, body_m = self.agents.voxels, self.agents.views, self.dataset.body_m
+            assert views is not None
+            found = self.model.find_quickly(voxels.take(voxels.agent == k)) or views.boxes(k)
             self._seen[k] = cars_of(self.frame.agents[k], found.boxes, found.scores, body_m)
         return self._seen[k]
 
@@ -77,10 +78,7 @@ class QueryPhase:
                 silent += [] if aligned else [k]
         frame, agents = replace(self.frame, agents=tuple(after)), self.agents
         if any(after[k] is not before[k] for k in lists):
-            config = self.model.config
-            pillars = make_pillars(
-                after, config.grid, config.max_points, self.voxeliser, marked=config.mark_helpers
-            )
+            pillars = self.model.config.pillars(after, None, self.voxeliser)
             agents = sense(self.model, frame, pillars, self.dataset.truth_range_m)
         helpers = tuple(k for k in lists if k not in silent)
         agents = replace(agents, helpers=helpers, ever_occupied=self.agents.ever_occupied)
@@ -106,9 +104,7 @@ class QueryPhase:
             seen: NDArray = np.zeros(len(voxels.cell), bool)
             for k, listed in lists.items():
                 own = voxels.agent == k
-                seen[own] = seen_well(
-                    self.model.voxel_grid.centres(voxels.cell[own]), listed, score
-                )
+                seen[own] = seen_well(self.model.cell_centres(voxels.cell[own]), listed, score)
             voxels = replace(
                 voxels,
                 score=voxels.score * ~(seen & drop),

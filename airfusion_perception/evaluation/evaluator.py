@@ -1,7 +1,7 @@
 """Operating points, and one frame under all of them. The frame is read and encoded once."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -20,12 +20,13 @@ from airfusion_perception.common.seeds import Seed, seed_of
 from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.frames import Frame
 from airfusion_perception.data.index import FrameKey
-from airfusion_perception.data.pillars import Pillars, Voxeliser, make_pillars, voxelise
+from airfusion_perception.data.pillars import Pillars, Voxeliser, voxelise
 from airfusion_perception.evaluation.correcting import Answer, QueryPhase
 from airfusion_perception.evaluation.pipeline import Perception, perceive
 from airfusion_perception.evaluation.sensing import sense
 from airfusion_perception.link.settings import Radio
-from airfusion_perception.model.detector import Detector
+from airfusion_perception.model.base import CooperativeModel
+from airfusion_perception.model.precision import default_precision
 from airfusion_perception.radio.channels.base import Site
 
 View = tuple[HelperErrors, int | None]  # what the helpers' data depends on: errors, and their seed
@@ -86,7 +87,7 @@ def frame_seed(seed: int | None, key: FrameKey) -> Seed:
 class Evaluator:
     """Takes the frames of a data set through a model, at any number of operating points."""
 
-    model: Detector
+    model: CooperativeModel
     dataset: Dataset
     voxeliser: Voxeliser = voxelise
     merge_clouds: bool = False  # all points count as the ego's, with no link
@@ -101,14 +102,7 @@ class Evaluator:
             reading = self.dataset.read(key, frame_seed(seed, key), errors, EARLIER_SCANS * tracked)
             skipped |= {error.path: error for error in reading.skipped}
             if frame := reading.frame:
-                pillars = make_pillars(
-                    frame.agents,
-                    config.grid,
-                    config.max_points,
-                    self.voxeliser,
-                    self.merge_clouds,
-                    config.mark_helpers,
-                )
+                pillars = config.pillars(frame.agents, None, self.voxeliser, self.merge_clouds)
                 views[errors, seed] = frame, pillars
         return LoadedFrame(key, views, tuple(skipped.values()))
 
@@ -132,22 +126,24 @@ class Evaluator:
     @torch.inference_mode()
     def run(self, loaded: LoadedFrame, points: Sequence[OperatingPoint]) -> Iterator[FrameResult]:
         """The frame's result at each point, in their order."""
-        with self._threads():
+        with self._computing():
             sensed = {view: self._sense(*read, view[0]) for view, read in loaded.views.items()}
         without_radio: dict[object, FrameResult] = {}  # the same at every power and seed
         for point in points:
             scheme = point.radio.protocol
             same = point.view, point.max_agents, point.truth_agents, point.correct, scheme
-            with self._threads():
+            with self._computing():
                 result = without_radio.get(same) or self._run_point(sensed[point.view], point)
             if scheme.family == "no radio":
                 without_radio[same] = result
             yield result
 
-    def _threads(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def _computing(self) -> Iterator[None]:
         # A sparse model's products are too small to share. Idle threads would only spin, and take
         # the cores from those that load.
-        return one_thread() if self.model.config.sparse else nullcontext()
+        with default_precision(), one_thread() if self.model.single_threaded else nullcontext():
+            yield
 
     def _sense(self, frame: Frame, pillars: Pillars, errors: HelperErrors) -> QueryPhase:
         settings = self.dataset.settings

@@ -12,17 +12,16 @@ from airfusion_perception.evaluation.ap import match
 from airfusion_perception.evaluation.evaluator import FrameResult
 from airfusion_perception.fusion.exchange import GrantReport
 from airfusion_perception.geometry.overlap import iou_matrix
-from airfusion_perception.model.detector import Detector
+from airfusion_perception.model.base import CooperativeModel
 
 FORMAT = 1
 _POINTS_PER_AGENT = 15_000
 
 
 def take_snapshot(
-    fused: FrameResult, alone: FrameResult, model: Detector, scheme: str
+    fused: FrameResult, alone: FrameResult, model: CooperativeModel, scheme: str
 ) -> dict[str, NDArray]:
     frame, grid = fused.frame, model.config.grid
-    sent_grid = model.voxel_grid
     clouds = [points_in_grid(agent, grid)[:_POINTS_PER_AGENT, :2] for agent in frame.agents]
     arrays: dict[str, Any] = {
         "format": FORMAT,
@@ -32,7 +31,7 @@ def take_snapshot(
         "positions": frame.positions(),
         "points": np.concatenate(clouds),
         "point_agent": np.repeat(np.arange(len(clouds), dtype=np.uint8), list(map(len, clouds))),
-        "voxels_sent": sent_grid.centres(fused.perception.report.cells_sent).astype(np.float32),
+        "voxels_sent": model.cell_centres(fused.perception.report.cells_sent).astype(np.float32),
         "truth": fused.truth,
         "labelled": frame.labelled,
         "right_handed": frame.right_handed,

@@ -18,7 +18,8 @@ class Views:
     """The agents' points and boxes, for schemes that send those. All are in the ego's frame."""
 
     pillars: Pillars
-    voxel_of_pillar: Callable[[], NDArray]  # [pillars], the row of `Agents.voxels` that scores each
+    # The score and the priority of each pillar, or None if the model gives none
+    pillar_scores: Callable[[], tuple[NDArray | None, NDArray | None]]
     boxes: Callable[[int], Detections]  # what agent k detects alone, best first
     range_m: Range  # where a box is of use to the ego
     nms_iou: float  # two boxes that overlap by more are one vehicle

@@ -1,1 +1,1 @@
-"""The pillar encoder, the receiver, the backbone, the heads and their checkpoints."""
+"""The interface for networks, the built-in detector with its parts, and checkpoints."""

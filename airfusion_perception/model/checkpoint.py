@@ -1,37 +1,59 @@
-"""Checkpoints: one safetensors file with the weights, a format number and the model's config."""
+"""Checkpoints: one safetensors file with the weights, the model's settings and a checksum.
 
+A checkpoint is data. It names the classes of a user's network, and reading it imports none.
+"""
+
+import hashlib
 import json
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import safetensors
 import safetensors.torch
 import torch
 
 from airfusion_perception.common.errors import InputError
-from airfusion_perception.common.files import check_format, write_bytes
-from airfusion_perception.model.config import ModelConfig
-from airfusion_perception.model.detector import Detector
+from airfusion_perception.common.files import check_format, shipped, write_bytes
+from airfusion_perception.compat.checkpoint import current_weight_name
+from airfusion_perception.model.base import CooperativeModel
+from airfusion_perception.model.config import ModelConfig, PluginConfig
 
-FORMAT = 1
+FORMAT = 2
+Weights = dict[str, torch.Tensor]
+M = TypeVar("M", bound=CooperativeModel)
 _KEY = "airfusion"
 _TRAINING = "training."  # the prefix of the tensors that only a resumed run needs
+_SUSPECT_ZEROS = bytes(4096)  # a block of a file system
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Stored:
+    """The content of a checkpoint."""
+
+    config: ModelConfig | PluginConfig
+    weights: Weights
+    notes: dict[str, Any]
+    training: Weights  # the optimiser's state
 
 
 def save_checkpoint(
-    path: Path,
-    model: Detector,
-    notes: dict[str, Any],
-    training: dict[str, torch.Tensor] | None = None,
+    path: Path, model: CooperativeModel, notes: dict[str, Any], training: Weights | None = None
 ) -> None:
     tensors = model.state_dict() | {_TRAINING + name: t for name, t in (training or {}).items()}
+    # Copies, since safetensors refuses tensors that share memory, as tied weights do
+    packed = {name: t.detach().cpu().contiguous().clone() for name, t in tensors.items()}
     header = {"format": FORMAT, "model": model.config.plain(), "notes": notes}
-    packed = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    header["sha256"] = _checksum(json.loads(json.dumps(header)), packed)
     write_bytes(path, safetensors.torch.save(packed, {_KEY: json.dumps(header, allow_nan=False)}))
 
 
-def load_checkpoint(path: Path) -> tuple[Detector, dict[str, Any], dict[str, torch.Tensor]]:
-    """The model, and the notes and training tensors that were saved with it."""
+def read_checkpoint(path: Path) -> Stored:
+    """Read and verify a checkpoint of any release."""
     try:
         with safetensors.safe_open(path, "pt") as stored:
             text = (stored.metadata() or {}).get(_KEY)
@@ -47,39 +69,103 @@ def load_checkpoint(path: Path) -> tuple[Detector, dict[str, Any], dict[str, tor
             f"The checkpoint {path} was not written by AirFusion. Use one from `airfusion train`."
         )
     check_format(path, header.get("format"), FORMAT)
+    _verify(path, header, tensors)
+    values = header.get("model")
+    kind = PluginConfig if isinstance(values, dict) and "network" in values else ModelConfig
     try:
-        config = ModelConfig.parse(header.get("model"), "model.")
+        config = kind.parse(values, "model.")
     except InputError as error:
         raise InputError(f"The checkpoint {path} has a broken config. {error}") from None
     training = {
         n.removeprefix(_TRAINING): tensors.pop(n) for n in list(tensors) if n.startswith(_TRAINING)
     }
-    return build_model(config, tensors, path), header.get("notes", {}), training
+    if header["format"] == 1:
+        tensors = {current_weight_name(name): tensor for name, tensor in tensors.items()}
+    return Stored(config, tensors, header.get("notes", {}), training)
 
 
-def build_model(config: ModelConfig, weights: dict[str, torch.Tensor], source: Path) -> Detector:
-    """A model in which every weight has found its place."""
-    with torch.device("meta"):  # a file's config takes no memory before its weights back it up
-        places = {name: tensor.shape for name, tensor in Detector(config).state_dict().items()}
-    problems = [f"'{name}' is missing" for name in places if name not in weights]
-    for name, tensor in weights.items():
-        if name not in places:
-            problems.append(f"'{name}' has no place")
-        elif tensor.shape != places[name]:
-            problems.append(f"'{name}' is {list(tensor.shape)} and not {list(places[name])}")
-        elif not tensor.isfinite().all():
-            problems.append(f"'{name}' is not finite")
-    if problems:
-        more = f", and {len(problems) - 3} more" if len(problems) > 3 else ""
-        raise InputError(
-            f"The weights in {source} do not fit its config: {', '.join(problems[:3])}{more}."
-        )
-    model = Detector(config)
+def build_with_weights(build: Callable[[], M], weights: Weights, source: Path) -> M:
+    """A built-in model with these weights. It takes no memory unless the weights fit it."""
+    with torch.device("meta"):
+        _check_fit(build(), weights, source)
+    model = build()
     model.load_state_dict(weights)
     return model
 
 
-def take_over(model: Detector, trained: Detector, name: str) -> None:
-    """Give `model` all the weights of `trained`. Layers that only `model` has stay as they are."""
-    weights = model.state_dict() | trained.state_dict()
-    model.load_state_dict(build_model(model.config, weights, Path(name)).state_dict())
+def load_weights(model: M, weights: Weights, source: Path) -> M:
+    """Load `weights` into `model`, or name those that are missing, left over or misshapen."""
+    _check_fit(model, weights, source)
+    model.load_state_dict(weights)
+    return model
+
+
+def _check_fit(model: CooperativeModel, weights: Weights, source: Path) -> None:
+    shapes = {name: tensor.shape for name, tensor in model.state_dict().items()}
+    parameters = dict(model.named_parameters())
+    problems = [f"'{name}' is missing" for name in shapes if name not in weights]
+    for name, tensor in weights.items():
+        if name not in shapes:
+            problems.append(f"'{name}' has no place")
+        elif tensor.shape != shapes[name]:
+            problems.append(f"'{name}' is {list(tensor.shape)} and not {list(shapes[name])}")
+        elif (~tensor.isfinite() if name in parameters else tensor.isnan()).any():
+            problems.append(f"'{name}' is not finite")
+    if problems:
+        more = f", and {len(problems) - 3} more" if len(problems) > 3 else ""
+        raise InputError(
+            f"The weights in {source} do not fit the model: {', '.join(problems[:3])}{more}."
+        )
+
+
+def _bytes(tensor: torch.Tensor) -> bytes:
+    return tensor.flatten().view(torch.uint8).numpy().tobytes()
+
+
+def _checksum(header: dict[str, Any], tensors: Weights) -> str:
+    content = {name: value for name, value in header.items() if name != "sha256"}
+    digest = hashlib.sha256(json.dumps(content, sort_keys=True).encode())
+    for name in sorted(tensors):
+        digest.update(name.encode() + _bytes(tensors[name]))
+    return digest.hexdigest()
+
+
+def _verify(path: Path, header: dict[str, Any], tensors: Weights) -> None:
+    """Format 1 has no checksum, but a copy of a shipped file is recognised by its header."""
+    if header["format"] > 1:
+        intact = header.get("sha256") == _checksum(header, tensors)
+    elif expected := _shipped_checksums().get(_raw_header(path)):
+        intact = hashlib.sha256(path.read_bytes()).hexdigest() == expected
+    else:
+        return _warn_of_zeroed_bytes(path, tensors)
+    if not intact:
+        raise InputError(
+            f"The checkpoint {path} is damaged: its content does not match its checksum. "
+            "Copy or download it again."
+        )
+    return None
+
+
+def _warn_of_zeroed_bytes(path: Path, tensors: Weights) -> None:
+    """For files without a checksum. An interrupted copy can leave whole blocks of zeros."""
+    for name, tensor in tensors.items():
+        if not name.startswith(_TRAINING) and tensor.any() and _SUSPECT_ZEROS in _bytes(tensor):
+            log.warning(
+                "The checkpoint %s may be damaged: '%s' holds a long run of zero bytes, and the "
+                "file has no checksum. Compare it with the original.",
+                path,
+                name,
+            )
+            return
+
+
+def _raw_header(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(min(int.from_bytes(stream.read(8), "little"), 2**24))
+
+
+@cache
+def _shipped_checksums() -> dict[bytes, str]:
+    folder = shipped("checkpoints")
+    listed = (line.split() for line in (folder / "SHA256SUMS").read_text().splitlines())
+    return {_raw_header(folder / name): sha for sha, name in listed if (folder / name).is_file()}

@@ -1,109 +1,224 @@
-"""What a checkpoint stores beside its weights."""
+"""The settings of a network, which a checkpoint stores beside its weights."""
 
-import math
 import operator
-from typing import Annotated, Literal, Self
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+import numpy as np
+from pydantic import Field, JsonValue, ValidationInfo, field_validator, model_validator
 
+from airfusion_perception.common.errors import nearest
 from airfusion_perception.common.settings import Settings
+from airfusion_perception.data.frames import Agent
+from airfusion_perception.data.pillars import Pillars, Voxeliser, make_pillars, voxelise
 from airfusion_perception.features.pooling import PoolingName
 from airfusion_perception.geometry.grid import Grid
 
 Width = Annotated[int, Field(ge=1, le=1024)]
 Positive = Annotated[float, Field(gt=0, le=100)]
 FuseAt = Literal["pillars", "features"]
+# The slots of the built-in detector, and the names that each takes besides module.Class
+SLOTS = {"encoder": ("code", "wide", "voxelnet", "opencood"), "backbone": (), "head": ()}
 _CROWDING = 0.8
 
 
+def is_class_name(name: object) -> bool:
+    """Whether a setting's value has the form module.Class."""
+    return isinstance(name, str) and bool(re.fullmatch(r"[\w<>-]+(\.[\w<>]+)+", name))
+
+
+def _optional(default: Any, description: str) -> Any:
+    """A field that is left out of stored configs while it is false or None."""
+    return Field(default=default, exclude_if=operator.not_, description=description)
+
+
 class Stage(Settings):
-    """A strided layer, `layers` further ones, and an upsampling to the first stage's stride.
+    """One stage of a backbone: a strided layer, further layers, and an upsampling."""
 
-    In a `residual` stage each of these layers is a ResNet block of two convolutions.
-    """
-
-    width: Width
-    layers: int = Field(ge=0, le=32)
-    stride: int = Field(default=2, ge=1, le=4)
-    up_width: Width
-    residual: bool = Field(default=False, exclude_if=operator.not_)  # as stored runs list it
+    width: Width = Field(description="The number of channels.")
+    layers: int = Field(ge=0, le=32, description="The number of layers after the strided one.")
+    stride: int = Field(default=2, ge=1, le=4, description="The stride of the first layer.")
+    up_width: Width = Field(description="The channels that the stage adds to the output.")
+    residual: bool = _optional(False, "Whether each layer is a ResNet block of two convolutions.")
 
 
 class NeckLayer(Settings):
-    """A convolution between the backbone and the head, with a batch norm if `norm`, and a ReLU."""
+    """A convolution with a ReLU after the stages of a dense backbone."""
 
-    width: Width
-    kernel: Literal[1, 3, 5, 7] = 3
-    stride: int = Field(default=1, ge=1, le=4)
-    norm: bool = False
+    width: Width = Field(description="The number of channels.")
+    kernel: Literal[1, 3, 5, 7] = Field(default=3, description="The kernel size.")
+    stride: int = Field(default=1, ge=1, le=4, description="The stride.")
+    norm: bool = Field(default=False, description="Whether a batch norm precedes the ReLU.")
 
 
 class Directions(Settings):
-    """A classifier that tells a box's front from its back: `bins` sectors from `offset_rad` on."""
+    """A classifier that tells a box's front from its back."""
 
-    bins: int = Field(default=2, ge=1, le=16)
-    offset_rad: float = 0.7853
+    bins: int = Field(default=2, ge=1, le=16, description="The number of heading sectors.")
+    offset_rad: float = Field(default=0.7853, description="Where the first sector starts.")
 
 
 class Anchors(Settings):
-    """The anchor head. It drops boxes over `longest_m` along x or y, or outside `z_range_m`."""
+    """The settings of the anchor head."""
 
-    size_m: tuple[Positive, Positive, Positive] = (3.9, 1.6, 1.56)
-    z_m: float = -1.0
-    yaws_deg: tuple[float, ...] = Field(default=(0.0, 90.0), min_length=1, max_length=16)
-    directions: Directions | None = None
-    longest_m: Positive = 6.0
-    z_range_m: tuple[float, float] | None = None  # None for the grid's
+    size_m: tuple[Positive, Positive, Positive] = Field(
+        default=(3.9, 1.6, 1.56), description="An anchor's length, width and height in metres."
+    )
+    z_m: float = Field(default=-1.0, description="The height of an anchor's centre in metres.")
+    yaws_deg: tuple[float, ...] = Field(
+        default=(0.0, 90.0), min_length=1, max_length=16, description="The anchors' headings."
+    )
+    directions: Directions | None = Field(default=None, description="A direction classifier.")
+    longest_m: Positive = Field(
+        default=6.0, description="Boxes that extend further along x or y are dropped."
+    )
+    z_range_m: tuple[float, float] | None = Field(
+        default=None, description="Boxes outside these heights are dropped. null uses the grid's."
+    )
 
 
-class ModelConfig(Settings):
-    """The network's shape.
+class BaseConfig(Settings):
+    """The settings that every model has: its input, its fusion function and its output."""
 
-    `encoder`: `code` is the narrow code with voxel scores, `wide` the paper's non-negative
-    features, `voxelnet` VoxelNet's stacked point networks, and `opencood` PointPillars with
-    absolute coordinates.
+    grid: Grid = Field(default=Grid(), description="The voxel grid.")
+    max_points: int = Field(ge=1, description="The most points that a voxel keeps.")
+    pooling: PoolingName = Field(description="The fusion function, unless link.pooling is set.")
+    score_threshold: float = Field(
+        default=0.2, ge=0, lt=1, description="The lowest score of a reported box."
+    )
+    nms_iou: float = Field(
+        default=0.15, ge=0, le=1, description="Boxes that overlap by more are one vehicle."
+    )
+    mark_helpers: bool = _optional(
+        False, "Whether each helper adds a few points to its cloud at its own position."
+    )
 
-    `receiver`: `learned` and `aware` keep the ego's features apart from what arrives, which the
-    first weighs as it has learned to and the second by a fixed gate on the SNR.
-    `pooled` narrows the pooled features, and `none` scatters them as they are. It gives
-    `map_width` channels for each of the grid's height slices.
+    def pillars(
+        self,
+        agents: Sequence[Agent],
+        grid: Grid | None = None,
+        voxeliser: Voxeliser = voxelise,
+        merged: bool = False,
+    ) -> Pillars:
+        """The model's input: the agents' points, sorted into its own grid or into `grid`."""
+        return make_pillars(
+            agents, grid or self.grid, self.max_points, voxeliser, merged, self.mark_helpers
+        )
 
-    `fuse_at`: the link carries the encoder's output (`pillars`), or each agent runs the backbone
-    and the neck first (`features`). The latter is ruled out for a model that `fuses_inside` them.
+    def classes(self) -> dict[str, str]:
+        """The users' classes that the model is built from, by the fields that name them."""
+        return {}
 
-    `sparse`: the encoder and the backbone work only on voxels that may be part of a vehicle, and
-    each of those votes for a box. `crowding`: each better voxel within the same 4 x 4 cells lowers
-    a voxel's priority by this factor. With `selects_by_priority`, `link.threshold` applies to that
-    priority and not to the score, so a helper sends only a few voxels of each vehicle.
 
-    `mark_helpers`: each helper adds a few points to its cloud where it stands itself.
+class PluginConfig(BaseConfig):
+    """The settings of a user's `Network`. Its clouds keep all their points."""
 
-    `headroom_m`: a sparse encoder also describes each pillar up to this height over the road.
+    max_points: int = 2**30
+    pooling: PoolingName = "count_mean"
+    score_threshold: float = Field(default=0.0, ge=0, lt=1)
+    network: str  # module.Class
+    arguments: dict[str, JsonValue] = Field(default_factory=dict)  # of its constructor
+    unstored_arguments: tuple[str, ...] = ()  # those that are no plain data, such as modules
 
-    `second_stage`: an agent checks each box of a sparse RPN against its own rays.
-    """
+    def classes(self) -> dict[str, str]:
+        return {"network": self.network}
 
-    grid: Grid = Grid()
-    max_points: int = Field(ge=1, le=256)
-    encoder: Literal["code", "wide", "voxelnet", "opencood"]
-    features: Width
-    pooling: PoolingName
-    receiver: Literal["learned", "aware", "pooled", "none"]
-    map_width: Width
-    stages: tuple[Stage, ...] = Field(min_length=1, max_length=5)
-    neck: tuple[NeckLayer, ...] = Field(default=(), max_length=16)
-    anchors: Anchors | None = None  # None for the anchor-free head
-    score_threshold: float = Field(default=0.2, gt=0, lt=1)
-    nms_iou: float = Field(default=0.15, ge=0, le=1)
-    norm_momentum: float = Field(default=0.1, gt=0, le=1)
-    fuse_at: FuseAt = "pillars"
-    fuses_inside: bool = False
-    sparse: bool = Field(default=False, exclude_if=operator.not_)
-    crowding: float = Field(default=_CROWDING, gt=0, le=1, exclude_if=_CROWDING.__eq__)
-    headroom_m: Positive | None = Field(default=None, exclude_if=operator.not_)
-    mark_helpers: bool = Field(default=False, exclude_if=operator.not_)
-    selects_by_priority: bool = Field(default=False, exclude_if=operator.not_)
-    second_stage: bool = Field(default=False, exclude_if=operator.not_)
+
+class ModelConfig(BaseConfig):
+    """The settings of the built-in detector."""
+
+    OPENCOOD: ClassVar = "opencood"
+
+    max_points: int = Field(ge=1, le=256, description="The most points that a voxel keeps.")
+    encoder: str = Field(
+        description="The encoder, or module.Class for your own. code gives a short code and a "
+        "score for each voxel, wide the paper's non-negative features, voxelnet VoxelNet's "
+        "features, and opencood those of PointPillars with absolute coordinates."
+    )
+    features: Width = Field(description="The number of features of a voxel, the paper's L.")
+    receiver: Literal["learned", "aware", "pooled", "none"] = Field(
+        description="How the ego turns what it has into a map. learned and aware add the received "
+        "features to its own, with a learned weight or a fixed gate on the SNR. pooled passes "
+        "the pooled features through a small network, and none uses them as they are."
+    )
+    map_width: Width = Field(description="The channels of that map, for each height slice.")
+    backbone: str | None = _optional(None, "module.Class of your own backbone.")
+    stages: tuple[Stage, ...] = Field(
+        min_length=1, max_length=5, description="The stages of the built-in backbone."
+    )
+    neck: tuple[NeckLayer, ...] = Field(
+        default=(), max_length=16, description="Convolutions after a dense backbone's stages."
+    )
+    head: str | None = _optional(None, "module.Class of your own head.")
+    anchors: Anchors | None = Field(
+        default=None, description="The anchor head's settings. null uses the anchor-free head."
+    )
+    norm_momentum: float = Field(
+        default=0.1, gt=0, le=1, description="The momentum of the batch norms."
+    )
+    fuse_at: FuseAt = Field(
+        default="pillars", description="Where an OpenCOOD model fuses: see the setting fuse_at."
+    )
+    fuses_inside: bool = Field(
+        default=False,
+        description="Whether an OpenCOOD model was trained to fuse inside its backbone, which "
+        "rules out fuse_at=features.",
+    )
+    sparse: bool = _optional(
+        False,
+        "Whether the encoder and the backbone work only on the voxels that may be part of a "
+        "vehicle. Each of those voxels then votes for a box.",
+    )
+    crowding: float = Field(
+        default=_CROWDING,
+        gt=0,
+        le=1,
+        exclude_if=_CROWDING.__eq__,
+        description="Each better voxel within the same 4 x 4 cells multiplies a voxel's priority "
+        "by this factor, so that a helper sends some voxels of every vehicle first.",
+    )
+    headroom_m: Positive | None = _optional(
+        None,
+        "A sparse encoder also describes each pillar up to this height above the road, so that it "
+        "can see cars under trees.",
+    )
+    selects_by_priority: bool = _optional(
+        False,
+        "Whether link.threshold applies to a voxel's priority instead of its score. A helper then "
+        "sends only a few voxels of each vehicle.",
+    )
+    second_stage: bool = _optional(
+        False, "Whether an agent refines each proposed box with its own LiDAR points."
+    )
+    dair_intensity: bool = _optional(
+        False,
+        "Whether the model expects intensities as CoAlign and HEAL read DAIR-V2X: the stored value "
+        "divided by 256, which leaves almost nothing of a roadside LiDAR's.",
+    )
+
+    def pillars(
+        self,
+        agents: Sequence[Agent],
+        grid: Grid | None = None,
+        voxeliser: Voxeliser = voxelise,
+        merged: bool = False,
+    ) -> Pillars:
+        agents = list(map(_with_dair_intensity, agents)) if self.dair_intensity else agents
+        return super().pillars(agents, grid, voxeliser, merged)
+
+    @field_validator(*SLOTS)
+    @classmethod
+    def _check_slot(cls, name: str | None, info: ValidationInfo) -> str | None:
+        choices = SLOTS[str(info.field_name)]
+        if name is None or name in choices or is_class_name(name):
+            return name
+        hint = f"{nearest(name, choices)} " if choices else ""
+        raise ValueError(
+            f"model.{info.field_name}={name} is not a choice. {hint}"
+            "Name a class of your own as module.Class."
+        )
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -111,14 +226,16 @@ class ModelConfig(Settings):
             raise ValueError(
                 "With model.receiver=none, model.map_width has to equal model.features."
             )
-        if self.grid.slices > 1 and self.encoder == "code":
+        if self.grid.slices > 1 and (self.encoder == "code" or self.sparse):
             raise ValueError("model.encoder=code needs pillars. For slices, use model=voxelnet.")
-        if self.sparse and (self.encoder != "code" or self.anchors or self.neck):
+        sparse_encoder = self.encoder == "code" or is_class_name(self.encoder)
+        if self.sparse and (not sparse_encoder or self.anchors or self.neck):
             raise ValueError("model.sparse needs model.encoder=code, and no anchors or neck.")
         for name in ("headroom_m", "second_stage"):
             if getattr(self, name) and not self.sparse:
                 raise ValueError(f"model.{name} needs model.sparse=true.")
-        if self.fuse_at == "features" and (self.encoder, self.receiver) != ("opencood", "none"):
+        from_opencood = self.encoder == self.OPENCOOD and not self.classes()
+        if self.fuse_at == "features" and not (from_opencood and self.receiver == "none"):
             raise ValueError(
                 "fuse_at=features is for OpenCOOD's checkpoints. This model was trained to "
                 "fuse its pillars, so leave fuse_at out."
@@ -130,19 +247,11 @@ class ModelConfig(Settings):
             )
         return self
 
-    @property
-    def scores_voxels(self) -> bool:
-        """Whether voxels come with scores, by which a helper can select."""
-        return self.encoder == "code" or self.fuse_at == "features"
+    def classes(self) -> dict[str, str]:
+        return {slot: name for slot in SLOTS if is_class_name(name := getattr(self, slot))}
 
-    @property
-    def head_stride(self) -> int:
-        """Pillars to the side of a cell of the head's map."""
-        if self.sparse:
-            return 1
-        return self.stages[0].stride * math.prod(layer.stride for layer in self.neck)
 
-    @property
-    def coarsest_stride(self) -> int:
-        """Moving the input by a multiple of this many pillars only moves the output."""
-        return math.lcm(self.head_stride, math.prod(stage.stride for stage in self.stages))
+def _with_dair_intensity(agent: Agent) -> Agent:
+    """DAIR-V2X stores a vehicle's intensity as a byte, and a roadside unit's from 0 to 1."""
+    stored_scale = agent.intensity_scale if agent.roadside else 255
+    return replace(agent, cloud=agent.cloud * np.array([1, 1, 1, stored_scale / 256], np.float32))

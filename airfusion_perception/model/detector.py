@@ -1,258 +1,229 @@
-"""The whole network, in the stages that the link comes between."""
+"""The built-in detector: an encoder, a receiver, a backbone, a head, and maybe a second stage."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import nn
 
 from airfusion_perception.data.pillars import Pillars
-from airfusion_perception.features.pooling import PoolingName
+from airfusion_perception.features.pooling import Pooling
 from airfusion_perception.features.received import ReceivedFeatures
-from airfusion_perception.features.statistics import FeatureStatistics
 from airfusion_perception.features.voxels import Voxels
-from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.overlap import suppress
-from airfusion_perception.model.backbone import Backbone, fold_batch_norms, make_neck
+from airfusion_perception.model.backbones.base import Backbone
+from airfusion_perception.model.backbones.dense import fold_batch_norms
+from airfusion_perception.model.base import CooperativeModel, EncodedFrames
 from airfusion_perception.model.config import ModelConfig
-from airfusion_perception.model.crowding import priorities
-from airfusion_perception.model.encoders import (
-    PLAUSIBLE,
-    AbsoluteEncoder,
-    CodeEncoder,
-    Encoded,
-    SparseCodeEncoder,
-    VoxelNetEncoder,
-    WideEncoder,
+from airfusion_perception.model.dense_form import DenseForm
+from airfusion_perception.model.encoders.base import MIN_CANDIDATE_SCORE, Encoder
+from airfusion_perception.model.encoders.pillar_net import PillarTensors
+from airfusion_perception.model.encoders.priority import priorities
+from airfusion_perception.model.heads.base import Head, Prediction, TargetMaker
+from airfusion_perception.model.labels import (
+    LabelledFrame,
+    Labels,
+    Losses,
+    LossOptions,
+    SampleFormat,
 )
-from airfusion_perception.model.heads import DenseHead, head_shape, make_head
-from airfusion_perception.model.live import LiveMap, LiveNetwork
-from airfusion_perception.model.pillar_net import PillarTensors
-from airfusion_perception.model.receivers import (
-    AwareReceiver,
-    LearnedReceiver,
-    PooledReceiver,
-    Rows,
-)
-from airfusion_perception.model.second_stage import PROPOSED, Proposals, SecondStage
-from airfusion_perception.model.sparse import SparseBackbone
-from airfusion_perception.model.votes import propose_sparsely
+from airfusion_perception.model.maps import Maps, Rows
+from airfusion_perception.model.network import Network
+from airfusion_perception.model.second_stage.network import MIN_PROPOSAL_SCORE, SecondStage
+from airfusion_perception.model.second_stage.proposals import Proposals
+from airfusion_perception.model.shortcuts import detect_near_vehicles, without_empty_ends
+from airfusion_perception.model.slots import PARTS, Parts, fill_slot
 
-MAX_CANDIDATES = 4000
-NMS_CANDIDATES = 1000
-_ENCODERS = {"code": CodeEncoder, "wide": WideEncoder, "voxelnet": VoxelNetEncoder}
+_NMS_CANDIDATES = 1000
 
 
-class Detector(nn.Module):
-    """Each agent gets its `voxels`, and the ego `receive`s what arrived and `detect`s in it."""
+class Detector(DenseForm, CooperativeModel):
+    """A `Network` that keeps its features sparse, with one voxel for each occupied pillar."""
+
+    parts: ClassVar[Parts] = PARTS
+    config: ModelConfig
 
     def __init__(self, config: ModelConfig) -> None:
-        super().__init__()
-        self.config = config
-        self.bf16 = False
-        self.encoder: nn.Module
-        if config.encoder == "opencood":
-            self.encoder = AbsoluteEncoder(config.features, config.max_points)
-        elif config.sparse:
-            self.encoder = SparseCodeEncoder(config.features, config.headroom_m)
-        else:
-            self.encoder = _ENCODERS[config.encoder](config.features)
-        self.statistics = FeatureStatistics()
-        self.receiver: nn.Module
-        if config.receiver == "learned":
-            self.receiver = LearnedReceiver(config.features, config.map_width)
-        elif config.receiver == "aware":
-            self.receiver = AwareReceiver(config.features, config.map_width)
-        else:
-            self.receiver = PooledReceiver(
-                config.features, None if config.receiver == "none" else config.map_width
-            )
-        kind = SparseBackbone if config.sparse else Backbone
-        self.backbone = kind(config.map_width * config.grid.slices, config.stages)
-        self.neck = make_neck(self.backbone.width, config.neck)
-        self._head_inputs = config.neck[-1].width if config.neck else self.backbone.width
-        self.head = make_head(config, self._head_inputs)
+        super().__init__(config)
+        fill = partial(fill_slot, self.parts)
+        self.encoder: Encoder = fill("encoder", config)
+        self.receiver: nn.Module = fill("receiver", config)
+        self.backbone: Backbone = fill("backbone", config, config.map_width * config.grid.slices)
+        self.head: Head = fill("head", config, self.backbone.width, self.backbone.stride)
+        self.head.stride = self.backbone.stride
         self.second_stage = SecondStage() if config.second_stage else None
-        self._live: LiveNetwork | None = None
         for norm in self.norms():
             norm.momentum = config.norm_momentum
-
-    def norms(self) -> list[nn.BatchNorm1d | nn.BatchNorm2d]:
-        return [m for m in self.modules() if isinstance(m, nn.BatchNorm1d | nn.BatchNorm2d)]
-
-    def before_link(self) -> nn.Module:
-        """The layers that every agent runs before it sends."""
-        shared = [self.backbone, self.neck] if self.config.fuse_at == "features" else []
-        return nn.ModuleList([self.encoder, *shared])
+        self.scores_voxels = self.encoder.gives_scores
+        self.signed_features = self.encoder.signed_features
+        self.absolute_positions = self.reads_intensity = self.encoder.absolute_positions
+        self.uses_snr = config.receiver in ("learned", "aware")
+        self.single_threaded = config.sparse and not config.classes()
 
     @property
-    def scores_voxels(self) -> bool:
-        return self.config.scores_voxels
-
-    @property
-    def pooling(self) -> PoolingName:
-        """Its own fusion function. After a backbone that is the maximum, as in F-Cooper."""
-        return "max" if self.config.fuse_at == "features" else self.config.pooling
-
-    @property
-    def reads_absolute_positions(self) -> bool:
-        """OpenCOOD's encoder reads x, y and intensity, so it depends on the frame that it is in."""
-        return self.config.encoder == "opencood"
-
-    @property
-    def voxel_grid(self) -> Grid:
-        """The grid of the voxels that cross the link."""
-        grid = self.config.grid
-        return grid.coarser(self.head.stride) if self.config.fuse_at == "features" else grid
-
-    @property
-    def device(self) -> torch.device:
-        return self.statistics.ranges.device
-
-    def place(self, device: torch.device, bf16: bool) -> "Detector":
-        self.bf16, self._live = bf16, None
-        return self.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-
-    def for_inference(self) -> "Detector":
-        """Fold the batch norms away. The model can no longer be trained or saved afterwards."""
-        fold_batch_norms(self.eval().requires_grad_(False))
-        if self.bf16:
-            self.backbone.bfloat16()
-            self.neck.bfloat16()
-        self.place(self.device, self.bf16)
-        plain = not any(stage.residual for stage in self.config.stages)
-        # A GPU would lose more by waiting for each layer's bounds than it could skip.
-        if plain and self.config.anchors and self.device.type == "cpu":
-            assert isinstance(self.backbone, Backbone)
-            self._live = LiveNetwork(self.backbone, self.neck)
+    def module(self) -> Network:
         return self
 
-    def _autocast(self) -> torch.autocast:
-        return torch.autocast(self.device.type, torch.bfloat16, enabled=self.bf16)
+    # Before the link
 
-    def encode(self, pillars: Pillars) -> Encoded:
-        with self._autocast():
-            return self.encoder(PillarTensors.of(pillars, self.device), pillars.grid)
+    def encode_frames(self, joined: Pillars, frames: Sequence[Pillars]) -> EncodedFrames:
+        with self.autocast():
+            encoded = self.encoder(PillarTensors.of(joined, self.device), joined.grid)
+        sizes = [len(frame.cell) for frame in frames]
+        voxels = [
+            Voxels(len(frame.origins), frame.agent, frame.cell, values)
+            for frame, values in zip(frames, encoded.values.split(sizes), strict=True)
+        ]
+        if encoded.logits is not None:
+            scores = encoded.logits[:, -1].detach().sigmoid().cpu().split(sizes)
+            voxels = list(map(self._with_scores, voxels, frames, scores))
+        return EncodedFrames(joined, voxels, encoded)
 
-    def voxels(self, pillars: Pillars, encoded: Encoded | None = None) -> Voxels:
-        """What the agents of one frame could send. `encoded` spares it `encode(pillars)`."""
-        values, logits, _ = encoded or self.encode(pillars)
-        if self.config.fuse_at == "features":
-            return self._map_cells(pillars, values)
-        voxels = Voxels(len(pillars.origins), pillars.agent, pillars.cell, values)
-        if logits is None:
-            return voxels
-        score = logits[:, -1].detach().sigmoid().cpu().numpy()
-        priority = priorities(pillars, score, self.config.crowding)
+    def _with_scores(self, voxels: Voxels, pillars: Pillars, score: torch.Tensor) -> Voxels:
+        priority = priorities(pillars, score.numpy(), self.config.crowding)
         worth = priority if self.config.selects_by_priority else None
-        return replace(voxels, score=score, priority=priority, worth=worth)
+        return replace(voxels, score=score.numpy(), priority=priority, worth=worth)
 
-    def _map_cells(self, pillars: Pillars, values: torch.Tensor) -> Voxels:
-        """Every cell of each agent's own map after the backbone, scored by the head."""
-        agents, grid = len(pillars.origins), pillars.grid.coarser(self.head.stride)
-        ends = np.searchsorted(pillars.agent, np.arange(agents + 1))
-        rows, scores = [], []
-        for own in map(slice, ends, ends[1:]):
-            maps = self._features([(pillars.cell[own], values[own])], pillars.grid)
-            with torch.no_grad():
-                scores.append(self._head(maps)[0, :, 0].view(grid.cells, -1).amax(1).sigmoid())
-            rows.append(maps.whole(self._head_inputs).permute(0, 2, 3, 1).flatten(0, 2))
-        # Cells down to a class score of about 0.1 are worth sending. Its root meets the usual
-        # `link.threshold` there.
-        score = torch.cat(scores).sqrt().cpu().numpy()
-        agent, cell = np.divmod(np.arange(agents * grid.cells), grid.cells)
-        return Voxels(agents, agent, cell, torch.cat(rows).float(), score, score)
-
-    def agents(self, voxels: Voxels, grid: Grid | None = None) -> Agents:
-        """A frame's voxels with what a scheme has to know of them. `grid` is a crop's."""
-        cells = (grid or self.voxel_grid).cells
-        helpers = tuple(range(1, voxels.agents))
-        return Agents(voxels, helpers, cells, self.pooling, self.statistics)
+    # After the link
 
     def receive(self, received: ReceivedFeatures) -> Rows:
-        """The cells of the ego's map that are not empty, and their rows."""
+        """The non-empty cells of the ego's map, and their features."""
         if self.config.sparse and (score := received.own.score) is not None:
-            received = replace(received, own=received.own.take(score >= PLAUSIBLE))
+            received = replace(received, own=received.own.take(score >= MIN_CANDIDATE_SCORE))
         # In fp32: on so few rows, bf16 costs a CPU more than it saves.
         return self.receiver(received)
 
-    def propose(self, frames: Sequence[Rows], grid: Grid) -> torch.Tensor:
-        """Each frame's fused rows through the rest of the network: [B, candidates, 1 + code].
+    def forward(self, fused: Maps | torch.Tensor) -> Prediction:
+        """Run the backbone and the head on the receiver's maps, or on dense pooled features."""
+        with self.autocast():
+            return self.head.run_batch(self.backbone.run_batch(self.as_sparse(fused)))
 
-        `grid` is that of the pillars, wherever the model fuses.
-        """
-        if isinstance(self.backbone, SparseBackbone) and isinstance(self.head, DenseHead):
-            with self._autocast():
-                return propose_sparsely(self.backbone, self.head, frames, grid)
-        if self.config.fuse_at == "pillars":
-            return self._head(self._features(frames, grid))
-        return self._head(LiveMap(self._scatter(frames, grid.coarser(self.head.stride), 1)))
+    def propose(self, frames: Sequence[Rows], grid: Grid) -> list[Detections]:
+        """The first stage's boxes in each frame, best first."""
+        threshold = MIN_PROPOSAL_SCORE if self.second_stage else self.config.score_threshold
+        maps = without_empty_ends(Maps.from_rows(frames, grid), self.backbone, self.head)
+        found = self.head.find_boxes(self(maps), threshold)
+        return [
+            self.suppress(each.take(np.arange(len(each.scores) if len(cell) else 0)))
+            for each, (cell, _) in zip(found, frames, strict=True)
+        ]
 
-    def _scatter(self, frames: Sequence[Rows], grid: Grid, step: int) -> torch.Tensor:
-        """Maps [B, slices * L, H, W], with H and W padded to whole `step`s."""
-        height, width = (step * cells for cells in head_shape(grid, step))
-        places = []
-        for frame, (cell, _) in enumerate(frames):
-            layer, row, column = grid.locate(cell)
-            places.append(((frame * height + row) * width + column) * grid.slices + layer)
-        rows = torch.cat([rows for _, rows in frames]).to(
-            torch.bfloat16 if self.bf16 else torch.float32
-        )
-        maps = rows.new_zeros(len(frames) * height * width * grid.slices, rows.shape[1])
-        maps.index_add_(0, torch.as_tensor(np.concatenate(places), device=self.device), rows)
-        return maps.view(len(frames), height, width, -1).permute(0, 3, 1, 2)
+    def suppress(self, found: Detections) -> Detections:
+        """Non-maximum suppression."""
+        boxes, scores = found.boxes[:_NMS_CANDIDATES], found.scores[:_NMS_CANDIDATES]
+        return found.take(suppress(boxes, scores, self.config.nms_iou))
 
-    def _features(self, frames: Sequence[Rows], grid: Grid) -> LiveMap:
-        """Pillars' rows through the backbone and the neck."""
-        assert isinstance(self.backbone, Backbone)
-        maps = self._scatter(frames, grid, self.backbone.deepest_stride)
-        height, width = head_shape(grid, self.backbone.stride)
-        if self._live:
-            return self._live(maps, (height, width))
-        with self._autocast():
-            return LiveMap(self.neck(self.backbone(maps)[:, :, :height, :width]))
-
-    def _head(self, maps: LiveMap) -> torch.Tensor:
-        with self._autocast():
-            if maps.channels is None:
-                return self.head(maps.values)
-            return self.head(maps.values, maps.channels)
-
-    def find(self, received: ReceivedFeatures, pillars: Pillars | None, k: int = 0) -> Detections:
-        """The boxes of agent `k`, best first. A second stage reads its part of `pillars`."""
-        found = self.detect(self.receive(received), self.config.grid)
-        if self.second_stage is None or not len(found.scores):
+    def find_all(
+        self, received: Sequence[ReceivedFeatures], pillars: Pillars | None, agents: Sequence[int]
+    ) -> list[Detections]:
+        found = self.propose(list(map(self.receive, received)), self.config.grid)
+        if self.second_stage is None or not any(len(each.scores) for each in found):
             return found
         assert pillars is not None
-        checked = self.second_stage.check(Proposals.of(found, received, pillars, k))
-        checked = checked.take(checked.scores > self.config.score_threshold)
-        return checked.take(suppress(checked.boxes, checked.scores, self.config.nms_iou))
+        parts = list(map(Proposals.of, found, received, [pillars] * len(found), agents))
+        refined = self.second_stage.refine(Proposals.join(parts))
+        kept = np.flatnonzero(refined.scores > self.config.score_threshold)
+        bounds = kept.searchsorted(np.cumsum([0, *(len(each.scores) for each in found)]))
+        return [self.suppress(refined.take(kept[first:end])) for first, end in pairwise(bounds)]
 
-    def detect(self, rows: Rows, grid: Grid) -> Detections:
-        """The RPN's boxes in one frame, best first. A second stage also gets the unlikely ones."""
-        if len(rows[0]) == 0:
-            return Detections(np.empty((0, 7)), np.empty(0))
-        dense = isinstance(self.head, DenseHead) and self.config.fuse_at == "pillars"
-        if dense and isinstance(self.backbone, Backbone):
-            # It knows no absolute position, so the empty ends of the map can go. The margin keeps
-            # the new border from touching any output that a voxel touches.
-            neck_reach = self.head.stride * sum(layer.kernel for layer in self.config.neck)
-            margin = 2 * (self.backbone.reach + neck_reach)
-            grid, cell = grid.around(rows[0], margin, 8 * self.config.coarsest_stride)
-            rows = cell, rows[1]
-        proposals = self.propose([rows], grid)[0]
-        least = PROPOSED if self.second_stage else self.config.score_threshold
-        (index,) = torch.nonzero(proposals[:, 0].sigmoid() > least, as_tuple=True)
-        table = torch.cat([index[:, None].double(), proposals[index].double()], dim=1).cpu().numpy()
-        table = table[np.isfinite(table).all(axis=1)]
-        table = table[np.argsort(-table[:, 1], kind="stable")[:MAX_CANDIDATES]]
-        scores = 1 / (1 + np.exp(-table[:, 1]))
-        found = self.head.decode(grid, table[:, 0].astype(int), table[:, 2:], scores)
-        return found.take(
-            suppress(
-                found.boxes[:NMS_CANDIDATES], found.scores[:NMS_CANDIDATES], self.config.nms_iou
-            )
+    def find_in_points(self, pillars: Pillars) -> Detections:
+        """Encoders that describe how a sensor sees a pillar get each agent's points separately."""
+        if self.absolute_positions:
+            return super().find_in_points(pillars)
+        voxels = self.voxels(pillars)
+        own, others = voxels.take(voxels.agent == 0), voxels.take(voxels.agent > 0)
+        agents = 1 + len(others.senders())
+        return self.find(
+            ReceivedFeatures.exactly(own, others, Pooling(self.pooling), agents), pillars
         )
+
+    def find_quickly(self, own: Voxels) -> Detections | None:
+        def detect(voxels: Voxels, grid: Grid) -> Detections:
+            return self.propose([self.receive(ReceivedFeatures.alone(voxels))], grid)[0]
+
+        return detect_near_vehicles(own, self.config.grid, self.backbone, self.head, detect)
+
+    # Training
+
+    def losses(
+        self,
+        encoded: EncodedFrames,
+        received: Sequence[ReceivedFeatures],
+        frames: Sequence[LabelledFrame],
+        options: LossOptions,
+    ) -> Losses:
+        if self.second_stage and self.second_stage.training:
+            return self.second_stage.losses(*self._training_proposals(encoded, received, frames))
+        of_encoder, of_head = map(list, zip(*(frame.targets for frame in frames), strict=True))
+        # A vehicle of which nothing reached the ego could only teach it to guess.
+        if options.delivered_only and not (self.config.sparse or self.large_maps):
+            for i, (frame, got) in enumerate(zip(frames, received, strict=True)):
+                of_head[i] = of_head[i].of_boxes(frame.labels.known_to_ego(frame.pillars, got.cell))
+        fused = Maps.from_rows(list(map(self.receive, received)), encoded.pillars.grid)
+        losses = self.head.batch_losses(self(fused), of_head, options)
+        losses |= self.encoder.batch_losses(encoded.output, of_encoder)
+        return {
+            name: loss * (options.score_weight if name in ("score", "selection") else 1)
+            for name, loss in losses.items()
+        }
+
+    @torch.no_grad()
+    def _training_proposals(
+        self,
+        encoded: EncodedFrames,
+        received: Sequence[ReceivedFeatures],
+        frames: Sequence[LabelledFrame],
+    ) -> tuple[list[Proposals], list[np.ndarray]]:
+        """The proposals of each ego and of each helper alone, and the true boxes for each."""
+        inputs, truths, pillars = [], [], encoded.pillars
+        for voxels, got, frame in zip(encoded.voxels, received, frames, strict=True):
+            helpers = (voxels.take(voxels.agent == k) for k in range(1, voxels.agents))
+            inputs += [got, *map(ReceivedFeatures.alone, helpers)]
+            truths += [frame.labels.boxes] * voxels.agents
+        found = self.propose(list(map(self.receive, inputs)), pillars.grid)
+        return [Proposals.of(found[k], has, pillars, k) for k, has in enumerate(inputs)], truths
+
+    def sample_format(self) -> SampleFormat:
+        return SampleFormat(
+            self.config,
+            crops="in place" if self.absolute_positions else "centred",
+            crop_step=max(self.backbone.stride, self.backbone.coarsest_stride),
+            make_targets=partial(_targets, self.encoder.target_maker(), self.head.target_maker()),
+            unscored_width=None if self.scores_voxels else self.config.features,
+        )
+
+    def before_link(self) -> nn.Module:
+        """The layers that every agent runs before it sends."""
+        return self.encoder
+
+    def prepare_training(self, encoder: bool, second_stage: bool) -> None:
+        self.train().requires_grad_(not second_stage)
+        self.before_link().train(encoder).requires_grad_(encoder)
+        if self.second_stage:
+            self.second_stage.train(second_stage).requires_grad_(second_stage)
+
+    def place(self, device: torch.device, bf16: bool) -> Self:
+        return super().place(device, bf16).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def for_inference(self) -> Self:
+        super().for_inference()
+        if not self.config.classes():
+            fold_batch_norms(self)
+            self.backbone.to(torch.bfloat16 if self.bf16 else torch.float32)
+        return self.place(self.device, self.bf16)
+
+
+def _targets(
+    of_encoder: Callable[[Pillars, Labels], Any],
+    of_head: TargetMaker,
+    pillars: Pillars,
+    labels: Labels,
+    whole: Grid,
+) -> tuple[Any, Any]:
+    return of_encoder(pillars, labels), of_head(labels.boxes, pillars.cell, pillars.grid, whole)

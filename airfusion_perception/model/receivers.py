@@ -1,4 +1,4 @@
-"""The receivers. Each maps what the ego has after fusion to cells [V] and their rows of the map."""
+"""The receivers, which turn the ego's own and its received features into the rows of its map."""
 
 import numpy as np
 import torch
@@ -6,8 +6,9 @@ from numpy.typing import NDArray
 from torch import nn
 
 from airfusion_perception.features.received import Pooled, ReceivedFeatures
+from airfusion_perception.model.config import ModelConfig
+from airfusion_perception.model.maps import Rows
 
-Rows = tuple[NDArray, torch.Tensor]
 TRUST_FROM_DB, TRUST_FULL_DB = -16.0, -10.0
 
 
@@ -36,20 +37,21 @@ def signal_share(snr: NDArray, count: NDArray | int) -> NDArray:
 
 
 class AwareReceiver(nn.Module):
-    """Trusts each voxel as far as its SNR allows, and adds it to the ego's untouched features.
+    """Weighs each received voxel by a fixed function of its SNR, and adds it to the ego's own.
 
     Below `TRUST_FROM_DB` a voxel adds exactly nothing, so a dead link leaves the ego as if alone.
     """
 
-    def __init__(self, features: int, width: int) -> None:
+    def __init__(self, config: ModelConfig) -> None:
         super().__init__()
+        features, width = config.features, config.map_width
         self.own = _mlp(features, width)
         self.received = _mlp(features + 3, width)
 
     def forward(self, received: ReceivedFeatures) -> Rows:
         own, heard = received.own, received.without_own().pooled()
         count = heard.count.clip(1)
-        # A voxel that was listed with no feature counts as the weakest that is trusted in full.
+        # A voxel that was listed without features gets the lowest SNR that has full weight.
         listed_only = received.feature_snr == 0
         snr = np.where(listed_only, 10 ** (TRUST_FULL_DB / 10), received.feature_snr).clip(
             1e-9, 1e9
@@ -64,14 +66,15 @@ class AwareReceiver(nn.Module):
 
 
 class LearnedReceiver(nn.Module):
-    """Adds what arrives to the ego's untouched features, each channel under a learned weight.
+    """Adds the received features to the ego's own, with a learned weight for each channel.
 
     The network sees a voxel's features, its SNR, its number of senders, and whether the ego sees
-    that voxel too. How far to trust it is left to training.
+    that voxel too.
     """
 
-    def __init__(self, features: int, width: int) -> None:
+    def __init__(self, config: ModelConfig) -> None:
         super().__init__()
+        features, width = config.features, config.map_width
         self.own = _mlp(features, width)
         self.received = nn.Sequential(
             nn.Linear(features + 4, 96), nn.ReLU(inplace=True), nn.Linear(96, 2 * width), nn.GLU()
@@ -89,11 +92,13 @@ class LearnedReceiver(nn.Module):
 
 
 class PooledReceiver(nn.Module):
-    """The paper's receiver: it takes the pooled features at face value."""
+    """The paper's receiver: it uses the pooled features whatever their SNR."""
 
-    def __init__(self, features: int, width: int | None) -> None:
+    def __init__(self, config: ModelConfig) -> None:
         super().__init__()
-        self.narrow = _mlp(features, width) if width else nn.Identity()
+        self.narrow = (
+            nn.Identity() if config.receiver == "none" else _mlp(config.features, config.map_width)
+        )
 
     def forward(self, received: ReceivedFeatures) -> Rows:
         pooled = received.pooled()

@@ -1,4 +1,4 @@
-"""Hydra's part: the files in conf/ and a command's words as plain values, round its traps."""
+"""Composes the files in conf/ and a command's words into plain values, with Hydra."""
 
 import copy
 import re
@@ -17,11 +17,12 @@ from omegaconf.errors import OmegaConfBaseException
 
 from airfusion_perception.common.errors import InputError, nearest
 from airfusion_perception.common.files import shipped
+from airfusion_perception.model.config import is_class_name
 
 # These values are taken letter for letter. Hydra would read 2021_08_18 as a number, and stop at
 # a bracket or an accent.
 TEXT_SETTINGS = (
-    "checkpoint", "output_dir", "run", "detections",
+    "checkpoint", "train.warm_start", "output_dir", "run", "detections",
     "channel.path", "validation.root", "simulation.series",
     "dataset.root", "dataset.split", "dataset.ego", "dataset.cache_dir",
     "dataset.simulation.series",
@@ -33,11 +34,15 @@ def compose_values(command: str, words: dict[str, str], config_dir: Path | None)
 
     Every value is added whatever its name, so that the schema, and not Hydra, judges that.
     """
+    words = dict(words)
+    network = words.pop("model") if is_class_name(words.get("model")) else None
     chosen = tuple((name, text) for name, text in words.items() if name in groups_of(command))
     # Reading the files takes longer than a frame. A user may edit their own between two calls.
     read = _read_files if config_dir or "experiment" in words else _read_shipped_files
     try:
         config = copy.deepcopy(read(command, chosen, config_dir))
+        if network:  # it replaces the settings of the built-in detector
+            OmegaConf.update(config, "model", {"_target_": network}, merge=False, force_add=True)
         for name, text in words.items():
             if name not in groups_of(command):
                 OmegaConf.update(config, name, _parsed(name, text), force_add=True)
@@ -54,10 +59,14 @@ def groups_of(command: str) -> dict[str, str | None]:
     return {group: name for entry in listed if entry != "_self_" for group, name in entry.items()}
 
 
-def files_of(group: str, config_dir: Path | None = None) -> dict[str, Path]:
-    """A group's choices by name."""
-    folders = filter(None, (shipped("conf"), config_dir))
+def files_of(group: str, *more_folders: Path | None) -> dict[str, Path]:
+    """A group's choices by name. Those that only serve earlier releases are in `_earlier()`."""
+    folders = filter(None, (shipped("conf"), *more_folders))
     return {path.stem: path for folder in folders for path in (folder / group).glob("*.yaml")}
+
+
+def _earlier() -> Path:
+    return shipped("conf") / "compat"
 
 
 def quoted(text: str) -> str:
@@ -70,11 +79,12 @@ def _read_files(
     command: str, chosen: tuple[tuple[str, str], ...], config_dir: Path | None
 ) -> DictConfig:
     for group, name in chosen:
-        if name not in (choices := files_of(group, config_dir)):
+        if name not in files_of(group, _earlier(), config_dir):
+            choices = files_of(group, config_dir)
             raise InputError(f"{group}={name} is not a choice. {nearest(name, choices)}")
     overrides = [f"{group}={name}" for group, name in chosen]
-    if config_dir:
-        overrides.append(f"hydra.searchpath=[{quoted(f'file://{config_dir}')}]")
+    folders = (quoted(f"file://{folder}") for folder in (_earlier(), config_dir) if folder)
+    overrides.append(f"hydra.searchpath=[{','.join(folders)}]")
     # A launcher's job, or a user's own Hydra program, arrives with Hydra already set up.
     theirs = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
@@ -91,7 +101,7 @@ _read_shipped_files = cache(_read_files)
 def _parsed(name: str, value: str) -> Any:
     if name.startswith("hydra"):
         raise InputError(f"{name} is a setting of Hydra's launchers. It needs --multirun.")
-    literal = name in TEXT_SETTINGS and value != "null"
+    literal = (name in TEXT_SETTINGS or name.startswith("labels.")) and value != "null"
     text = quoted(value) if literal else _checked_value(name, value)
     (parsed,) = OverridesParser.create().parse_overrides([f"{name}={text}"])
     if parsed.is_sweep_override():

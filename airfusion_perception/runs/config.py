@@ -9,13 +9,18 @@ from typing import Any, TypeVar
 
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.settings import Settings
+from airfusion_perception.model.config import SLOTS, is_class_name
 from airfusion_perception.runs.composing import TEXT_SETTINGS, compose_values, groups_of
 from airfusion_perception.runs.resuming import FREE, flat, still_holds, unfinished_run
 
 S = TypeVar("S", bound=Settings)
+# A stored run must not decide what is imported, so these settings never come from its files.
+_NAMING_CLASSES = ("_target_", "scheme", "power_rule", *SLOTS)
 ALIASES = {
     "dataset.frames": "frames",
     "sweep.agents": "sweep.max_agents",
+    "reproduce.seeds": "reproduce.seed",
+    "sweep.checkpoints": "sweep.checkpoint",
     "sweep.seeds": "sweep.seed",
 }
 
@@ -71,6 +76,7 @@ class Invocation:
             for name, value in stored.items()
             if not still_holds(value, now.get(name, value)) and name not in FREE
             if began._words_on(name) == self._words_on(name)
+            if not (is_class_name(value) and name.endswith(_NAMING_CLASSES))
         )
         resumed = replace(self, held=held)
         return resumed.resolved(schema) if held else (resumed, settings)
@@ -92,7 +98,7 @@ class Invocation:
     def _composed(self) -> Any:
         words, objects = dict(map(split_override, self.overrides)), []
         if self.given is not None:  # only its choices of files go through Hydra and its grammar
-            groups = groups_of(self.command)
+            groups = (*groups_of(self.command), "model")
             words = {name: v for name, v in self.given if name in groups and isinstance(v, str)}
             objects = [(name, value) for name, value in self.given if name not in words]
             objects.sort(key=lambda pair: pair[0].count("."))  # a group before its parts

@@ -14,7 +14,7 @@ from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.evaluation.matches import require_frames
 from airfusion_perception.evaluation.runner import Run, Totals
 from airfusion_perception.evaluation.warnings import run_warnings
-from airfusion_perception.model.detector import Detector
+from airfusion_perception.model.base import CooperativeModel
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.radio_checks import check_radios
 from airfusion_perception.runs.resources import NOTHING_OPENED, Opened, choose_voxeliser
@@ -32,7 +32,7 @@ class Job:
     settings: Inference
     points: Sequence[OperatingPoint]
     opened: Opened
-    model: Detector
+    model: CooperativeModel
     voxeliser: Voxeliser
     ranks: Ranks
     folder: Path
@@ -78,7 +78,7 @@ def start_job(
 
     A Python call with no `output_dir` works alone, in a folder that is removed afterwards.
     """
-    placed = opened.checkpoint(settings).for_inference(settings)
+    placed = opened.for_inference(settings)
     warnings = check_radios(call, placed.model, [point.radio for point in points])
     voxeliser = choose_voxeliser(settings)
     if opened.selection or not settings.dataset.simulation:

@@ -44,6 +44,8 @@ def dotted(keywords: Keywords) -> dict[str, Any]:
     for name, value in given.items():
         if isinstance(value, type) and issubclass(value, Plugin):
             given[name] = value.build({"_target_": register_class(value)}, name)
+        elif isinstance(value, type) and name.partition(".")[0] == "model":
+            given[name] = register_class(value)
     return given
 
 

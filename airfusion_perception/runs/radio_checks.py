@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.features.pooling import NON_NEGATIVE
 from airfusion_perception.link.settings import Radio
-from airfusion_perception.model.detector import Detector
+from airfusion_perception.model.base import CooperativeModel
 from airfusion_perception.runs.config import Invocation, split_override
 from airfusion_perception.runs.schema import Pipeline
 
 
-def check_radios(call: Invocation, model: Detector, radios: Sequence[Radio]) -> list[str]:
+def check_radios(call: Invocation, model: CooperativeModel, radios: Sequence[Radio]) -> list[str]:
     """Refuse what the model cannot do. Returns a warning for each setting that would be ignored."""
     for radio in radios:
         _refuse_mismatch(model, radio)
@@ -35,22 +35,22 @@ def check_radios(call: Invocation, model: Detector, radios: Sequence[Radio]) -> 
     return warnings
 
 
-def _ignores(model: Detector, radio: Radio, setting: str) -> bool:
+def _ignores(model: CooperativeModel, radio: Radio, setting: str) -> bool:
     pooling = radio.link.pooling or model.pooling
     unused_by_model = {
-        "link.snr_aware": model.config.receiver in ("pooled", "none") and pooling != "max",
+        "link.snr_aware": not model.uses_snr and pooling != "max",
         "link.weights": pooling != "weighted",
         "link.max_norm": pooling != "max",
     }
     return unused_by_model.get(setting) or radio.ignores(setting, model.scores_voxels)
 
 
-def _refuse_mismatch(model: Detector, radio: Radio) -> None:
+def _refuse_mismatch(model: CooperativeModel, radio: Radio) -> None:
     pooling = radio.link.pooling or model.pooling
-    if model.config.encoder == "code" and pooling in NON_NEGATIVE:
+    if model.signed_features and pooling in NON_NEGATIVE:
         raise InputError(
-            f"link.pooling={pooling} needs non-negative features, and this model sends a "
-            "signed code. Use checkpoint=paper."
+            f"link.pooling={pooling} needs non-negative features, and this model sends "
+            "signed ones. Use checkpoint=paper, or another pooling."
         )
     needs_scores = radio.set_budget_ms is not None and radio.protocol.sends != "boxes"
     if needs_scores and not model.scores_voxels:

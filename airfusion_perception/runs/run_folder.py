@@ -20,7 +20,8 @@ from airfusion_perception.common.files import read_json, write_json, write_text
 from airfusion_perception.common.launchers import slurm_attempt
 from airfusion_perception.common.ranks import Ranks
 from airfusion_perception.runs.config import Invocation
-from airfusion_perception.runs.resources import NOTHING_OPENED, Opened, Placed
+from airfusion_perception.runs.models import Placed
+from airfusion_perception.runs.resources import NOTHING_OPENED, Opened
 from airfusion_perception.runs.resuming import FORMAT, FREE, MANIFEST, still_holds, stored_settings
 from airfusion_perception.runs.schema import Output
 

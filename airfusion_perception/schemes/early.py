@@ -27,15 +27,17 @@ class Early(SelectingScheme):
     sends = "points"
 
     def exchange(self, agents: Agents, medium: Medium) -> Exchange:
-        views, voxels = agents.views, agents.voxels
+        views = agents.views
         assert views is not None
         pillars, grid = views.pillars, views.pillars.grid
-        voxel = views.voxel_of_pillar()
-        offered = np.flatnonzero(np.isin(pillars.agent, agents.helpers))
-        voxels = replace(voxels, worth=None)  # no point speaks for its neighbours, as a code does
-        offered = offered[self.worth_sending(voxels)[voxel[offered]]]
+        score, priorities = views.pillar_scores()
+        wanted = np.isin(pillars.agent, agents.helpers)
+        if self.selection and score is not None:
+            # By the score and not the priority, since a point tells nothing about its neighbours
+            wanted &= score >= self.threshold
+        offered = np.flatnonzero(wanted)
         agent, count = pillars.agent[offered], pillars.count[offered]
-        priority = count if voxels.priority is None else voxels.priority[voxel[offered]]
+        priority = count if priorities is None else priorities[offered]
 
         height_bits = math.ceil(math.log2((grid.range_m[5] - grid.range_m[2]) / _HEIGHT_STEP_M))
         point_bits = 2 * _OFFSET_BITS + height_bits + _INTENSITY_BITS * views.needs_intensity

@@ -1,1 +1,1 @@
-"""Batches, losses and the training loop."""
+"""Training through the link: samples, data augmentation, the optimiser and the loop."""

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from airfusion_perception.evaluation.sensing import agents_of
 from airfusion_perception.features.received import ReceivedFeatures
 from airfusion_perception.features.statistics import FeatureStatistics
 from airfusion_perception.features.voxels import Voxels
 from airfusion_perception.fusion.scheme import SelectingScheme
-from airfusion_perception.model.detector import Detector
+from airfusion_perception.model.base import CooperativeModel
 from airfusion_perception.protocol.airfusion import AirComp
 from airfusion_perception.protocol.planned import Plan, run_plans
 from airfusion_perception.training.planning import Offer, Planner
@@ -18,25 +19,28 @@ from airfusion_perception.training.samples import Sample
 
 
 def through_link(
-    model: Detector, batch: Sequence[Sample], frames: Sequence[Voxels], planner: Planner | None
+    model: CooperativeModel,
+    batch: Sequence[Sample],
+    frames: Sequence[Voxels],
+    planner: Planner | None,
 ) -> list[ReceivedFeatures]:
     """What the ego of each sample has, if its agents have the voxels in `frames`.
 
-    Planned samples are added up on the device, all at once. Their plans come from a loader, or
-    from the `planner` if they had to wait for scores. The other radios have to see features, so
-    those samples go to the host together, and back. A map after the backbone is too large for
-    that, and stays where it is.
+    Planned samples are added up on the device, all at once. Their plans come from the loader, or
+    from the `planner` if they depend on the encoder's output. The other links have to see the
+    features, so those samples are copied to the host together, and back. OpenCOOD's maps after the
+    backbone are too large for that, and stay on the device.
     """
     scored = model.scores_voxels
     due = [i for i, s in enumerate(batch) if planner and s.radio.can_plan(model.pooling, scored)]
     plans = [batch[i].plan for i in due]
-    if planner and scored:
+    if planner and not model.sample_format().unscored_width:
         plans = planner([_offer(model, batch[i], frames[i]) for i in due])
     received = _run_plans(model, batch, frames, dict(zip(due, plans, strict=True)))
 
     others = [i for i in range(len(batch)) if i not in received]
     moved = [i for i in others if batch[i].radio.protocol.family != "no radio"]
-    if moved and model.config.fuse_at == "pillars":
+    if moved and not model.large_maps:
         statistics = model.statistics.on_host()
         values = _to(torch.device("cpu"), [frames[i].values for i in moved])
         on_host = [
@@ -53,14 +57,14 @@ def through_link(
 
 
 def _run_plans(
-    model: Detector,
+    model: CooperativeModel,
     batch: Sequence[Sample],
     frames: Sequence[Voxels],
     plans: dict[int, Plan | None],
 ) -> dict[int, ReceivedFeatures]:
     """A plan of None means that nothing gets through."""
     schemes = {i: s for i in plans if isinstance(s := batch[i].radio.protocol, AirComp)}
-    agents = {i: model.agents(frames[i], batch[i].pillars.grid) for i in plans}
+    agents = {i: agents_of(model, frames[i], batch[i].pillars.grid) for i in plans}
     received = {i: schemes[i].deliver(agents[i], frames[i].none()) for i in plans if not plans[i]}
     if sent := {i: plan for i, plan in plans.items() if plan}:
         # The samples' schemes differ only in their thresholds, on which the sum does not depend.
@@ -71,9 +75,9 @@ def _run_plans(
     return received
 
 
-def _offer(model: Detector, sample: Sample, voxels: Voxels) -> Offer:
+def _offer(model: CooperativeModel, sample: Sample, voxels: Voxels) -> Offer:
     scheme = sample.radio.protocol
-    assert isinstance(scheme, SelectingScheme) and voxels.priority is not None
+    assert isinstance(scheme, SelectingScheme)
     row = np.flatnonzero(scheme.worth_sending(voxels))
     return Offer(
         sample.radio,
@@ -82,19 +86,19 @@ def _offer(model: Detector, sample: Sample, voxels: Voxels) -> Offer:
         model.pooling,
         agents=voxels.agents,
         features=voxels.values.shape[1],
-        grid_cells=sample.pillars.grid.cells,
+        grid_cells=model.cell_count(sample.pillars.grid),
         row=row,
         agent=voxels.agent[row],
         cell=voxels.cell[row],
-        priority=voxels.priority[row],
+        priority=None if voxels.priority is None else voxels.priority[row],
     )
 
 
 def _exchange(
-    model: Detector, sample: Sample, voxels: Voxels, statistics: FeatureStatistics
+    model: CooperativeModel, sample: Sample, voxels: Voxels, statistics: FeatureStatistics
 ) -> ReceivedFeatures:
     medium = sample.radio.medium(sample.site, sample.seed, model.scores_voxels)
-    agents = replace(model.agents(voxels, sample.pillars.grid), statistics=statistics)
+    agents = replace(agents_of(model, voxels, sample.pillars.grid), statistics=statistics)
     received = sample.radio.protocol.exchange(agents, medium).received
     assert isinstance(received, ReceivedFeatures)
     return received

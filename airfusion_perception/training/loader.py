@@ -5,17 +5,15 @@ main process longer than all else that it does outside the network.
 """
 
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import torch
 from torch.utils.data import DataLoader, get_worker_info
 
-from airfusion_perception.model.config import ModelConfig
-from airfusion_perception.training.batch import Batch
-from airfusion_perception.training.samples import Batches, Sample
+from airfusion_perception.training.samples import Batch, Batches, Sample
+from airfusion_perception.training.stopping import leave_signals_to_parent
 
 _ALIGNMENT = 64
 
@@ -45,22 +43,23 @@ class _Shared:
         return pickle.loads(self.pickled, buffers=[memory[place] for place in self.places])
 
 
-def load(batches: Batches, steps: range, start_method: str | None) -> Iterator[Batch]:
+def load(batches: Batches, steps: range, start_method: str | None) -> Generator[Batch]:
     """The batch of each of these steps, from `train.workers` processes or else from this one."""
     loader = DataLoader(
         batches,
         None,
         sampler=steps,
-        num_workers=batches.settings.workers,
-        collate_fn=partial(_collate, model=batches.model),
+        num_workers=int(batches.settings.workers),
+        collate_fn=_collate,
+        worker_init_fn=leave_signals_to_parent,
         multiprocessing_context=start_method,
     )
     for batch in loader:
         yield batch.open() if isinstance(batch, _Shared) else batch
 
 
-def _collate(samples: Sequence[Sample], model: ModelConfig) -> Batch | _Shared:
-    batch = Batch.of(samples, model)
+def _collate(samples: Sequence[Sample]) -> Batch | _Shared:
+    batch = Batch.of(samples)
     try:
         return _Shared.of(batch) if get_worker_info() else batch
     except RuntimeError:  # shared memory is full, as in a container with Docker's 64 MB

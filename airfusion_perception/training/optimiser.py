@@ -8,16 +8,23 @@ import torch
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from airfusion_perception.model.detector import Detector
+from airfusion_perception.common.errors import InputError
+from airfusion_perception.model.base import CooperativeModel
 from airfusion_perception.training.settings import TrainSettings
 
 _MAX_GRADIENT_NORM = 10.0
 _NARROWEST_FOR_MUON = 16  # narrower matrices read points or write outputs
 
 
-def _as_matrix(tensor: torch.Tensor) -> torch.Tensor:
-    """A view of a channels-last kernel, or of a matrix, with a row for each of its first axis."""
-    return tensor.movedim(1, -1).view(len(tensor), -1)
+def _as_matrix(tensor: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
+    """`tensor` with a row for each entry of its first axis, in the memory order of `like`."""
+    return (tensor if like.is_contiguous() else tensor.movedim(1, -1)).reshape(len(tensor), -1)
+
+
+def _suits_muon(parameter: torch.Tensor) -> bool:
+    if parameter.ndim < 2 or min(parameter.shape[:2]) < _NARROWEST_FOR_MUON:
+        return False
+    return parameter.is_contiguous() or parameter.movedim(1, -1).is_contiguous()
 
 
 class _WithoutBf16(TorchFunctionMode):
@@ -31,19 +38,24 @@ class _WithoutBf16(TorchFunctionMode):
 
 
 class Optimiser:
-    def __init__(self, model: Detector, settings: TrainSettings) -> None:
-        self._settings = settings
+    """Updates the parameters that require a gradient, with one schedule over `steps`."""
+
+    def __init__(self, model: CooperativeModel, settings: TrainSettings, steps: range) -> None:
+        self._peak_rate, self._steps = settings.learning_rate, steps
         self._precision = nullcontext() if model.bf16 else _WithoutBf16()
-        self._trained = [p for p in model.parameters() if p.requires_grad]
-        hidden = [p.ndim > 1 and min(p.shape[:2]) >= _NARROWEST_FOR_MUON for p in self._trained]
+        self._untouched = {name: p for name, p in model.named_parameters() if p.requires_grad}
+        self._trained = list(self._untouched.values())
+        if not self._trained:
+            raise InputError("The network has no parameter that requires a gradient.")
+        hidden = list(map(_suits_muon, self._trained))
         # torch's Muon takes only matrices, so it gets views that share the kernels' memory.
         self._views = [
-            (p, _as_matrix(p.detach())) for p, h in zip(self._trained, hidden, strict=True) if h
+            (p, _as_matrix(p.detach(), p)) for p, h in zip(self._trained, hidden, strict=True) if h
         ]
         others = [p for p, h in zip(self._trained, hidden, strict=True) if not h]
-        self._parts: dict[str, torch.optim.Optimizer] = {
-            "adamw": torch.optim.AdamW(others, weight_decay=0.0, betas=(0.9, 0.99))
-        }
+        self._parts: dict[str, torch.optim.Optimizer] = {}
+        if others:
+            self._parts["adamw"] = torch.optim.AdamW(others, weight_decay=0.0, betas=(0.9, 0.99))
         if self._views:
             self._parts["muon"] = torch.optim.Muon(
                 [view for _, view in self._views],
@@ -53,8 +65,8 @@ class Optimiser:
 
     def learning_rate(self, step: int) -> float:
         """A short warm-up, then a straight line down to zero."""
-        steps = self._settings.steps
-        return self._settings.learning_rate * min((step + 1) / (1 + 0.02 * steps), 1 - step / steps)
+        step, steps = step - self._steps.start, len(self._steps)
+        return self._peak_rate * min((step + 1) / (1 + 0.02 * steps), 1 - step / steps)
 
     def clip(self) -> torch.Tensor:
         """Limit the gradient's norm, and return what it was."""
@@ -62,14 +74,18 @@ class Optimiser:
 
     def step(self, step: int) -> None:
         for parameter, view in self._views:
-            if parameter.grad is not None:
-                view.grad = parameter.grad.movedim(1, -1).reshape(view.shape)
+            view.grad = None if parameter.grad is None else _as_matrix(parameter.grad, parameter)
         for part in self._parts.values():
             part.param_groups[0]["lr"] = self.learning_rate(step)
             with self._precision:
                 part.step()
+        self._untouched = {name: p for name, p in self._untouched.items() if p.grad is None}
         for parameter in self._trained:
             parameter.grad = None
+
+    def without_gradient(self) -> list[str]:
+        """The names of the parameters that have had no gradient in any step so far."""
+        return list(self._untouched)
 
     def state(self) -> dict[str, torch.Tensor]:
         return {

@@ -1,8 +1,7 @@
-"""Playing a sample's link protocol away from the process that drives the device."""
+"""Plans each sample's link protocol outside the process that drives the device."""
 
 import multiprocessing
 import os
-import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -21,6 +20,7 @@ from airfusion_perception.link.settings import Radio
 from airfusion_perception.protocol.airfusion import AirComp
 from airfusion_perception.protocol.planned import Plan, plan_frame
 from airfusion_perception.radio.channels.base import Site
+from airfusion_perception.training.stopping import leave_signals_to_parent
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,9 @@ def planner(processes: int, start_method: str | None) -> Iterator[Planner]:
 
 
 def _serve_parent() -> None:
-    """Leave the cores and Ctrl-C to the trainer, and end with it even if it is killed."""
+    """Leave the cores and the signals to the trainer, and end with it even if it is killed."""
     torch.set_num_threads(1)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    leave_signals_to_parent()
 
     def end_with_parent() -> None:
         if parent := multiprocessing.parent_process():

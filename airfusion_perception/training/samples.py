@@ -1,6 +1,7 @@
 """Training samples. Each depends on the seed and its number alone, so a run can resume anywhere."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -14,54 +15,49 @@ from airfusion_perception.common.seeds import Seed, seed_of
 from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.frames import Frame
 from airfusion_perception.data.index import FrameKey
-from airfusion_perception.data.pillars import Pillars, make_pillars
-from airfusion_perception.geometry.boxes import box_coordinates
+from airfusion_perception.data.pillars import Pillars, join_pillars
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.poses import pose_matrix
 from airfusion_perception.link.settings import Radio
-from airfusion_perception.model.config import ModelConfig
-from airfusion_perception.model.heads import DenseHead, make_head
+from airfusion_perception.model.labels import LabelledFrame, Labels, SampleFormat
 from airfusion_perception.protocol.planned import Plan
 from airfusion_perception.radio.channels.base import Site
-from airfusion_perception.training.augmentation import draw_voxeliser
-from airfusion_perception.training.hiding import helpers_cars, hide
+from airfusion_perception.training.augment.hiding import helpers_cars, hide
+from airfusion_perception.training.augment.pipeline import draw_voxeliser
 from airfusion_perception.training.planning import Offer
 from airfusion_perception.training.settings import TrainSettings
-from airfusion_perception.training.targets import Targets, make_targets, make_votes
 
 log = logging.getLogger(__name__)
-_USUAL_PILLARS = 30  # of a car, from all agents together
 _FAR_VEHICLES = 8
 
 
 @dataclass(frozen=True)
-class Sample:
-    """A frame or a crop, with all that can be worked out before the network has seen it."""
+class Sample(LabelledFrame):
+    """A frame or a crop, with everything that can be prepared before the network has run."""
 
-    pillars: Pillars
-    boxes: NDArray  # [B, 7], the vehicles that have a point in the grid
-    on_vehicle: tuple[NDArray, NDArray]  # pairs of a pillar and the box that it is part of
-    targets: Targets
     radio: Radio
     site: Site
     seed: Seed  # of the channel and the noise
-    plan: Plan | None  # of a link that can be planned ahead, unless nothing gets through
+    plan: Plan | None  # of a link that the loader could plan, unless nothing gets through
 
-    def boxes_known(self, cells_received: NDArray) -> NDArray:
-        """The numbers of the boxes of which the ego has a voxel: its own, or one that arrived."""
-        pillar, box = self.on_vehicle
-        known = (self.pillars.agent[pillar] == 0) | np.isin(
-            self.pillars.cell[pillar], cells_received
-        )
-        return np.unique(box[known])
 
-    def vehicle_weights(self, balanced: bool) -> NDArray:
-        """1 for each pillar on a vehicle, and else 0. If `balanced`, more where it has few."""
-        pillar, box = self.on_vehicle
-        weights = np.zeros(len(self.pillars.cell), np.float32)
-        scarcity = np.sqrt(_USUAL_PILLARS / np.bincount(box).clip(2)).clip(1)
-        np.maximum.at(weights, pillar, scarcity[box] if balanced else 1)
-        return weights
+@dataclass(frozen=True)
+class Batch:
+    """A step's samples, joined by the loader so that the main process need not do it."""
+
+    samples: list[Sample]  # without their points
+    pillars: Pillars  # of all samples, with the points
+
+    @classmethod
+    def of(cls, samples: Sequence[Sample]) -> "Batch":
+        bare = [
+            replace(s, pillars=replace(s.pillars, points=s.pillars.points[:0])) for s in samples
+        ]
+        return cls(bare, join_pillars([sample.pillars for sample in samples]))
+
+    @property
+    def seed(self) -> Seed:
+        return self.samples[0].seed.child("network")
 
 
 class Batches(torch.utils.data.Dataset[list[Sample]]):
@@ -71,7 +67,7 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         self,
         dataset: Dataset,
         keys: list[FrameKey],
-        model: ModelConfig,
+        model: SampleFormat,
         radio: Radio,
         settings: TrainSettings,
         seed: int,
@@ -79,15 +75,18 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
     ) -> None:
         self.dataset, self.keys, self.model, self.radio = dataset, keys, model, radio
         self.settings, self.seed, self.ranks = settings, seed_of(seed, "training"), ranks
-        # An encoder that reads absolute coordinates gets its crops where they lie in its grid.
-        self._moves_crops = bool(settings.crop_m) and model.encoder != "opencood"
-        self.grid = model.grid
+        self._moves_crops = bool(settings.crop_m) and model.crops == "centred"
+        self.grid = model.config.grid
         if settings.crop_m and self._moves_crops:
-            half, limits = settings.crop_m / 2, model.grid.range_m
-            self.grid = model.grid.replace(range_m=(-half, -half, limits[2], half, half, limits[5]))
-        with torch.device("meta"):  # only its geometry is needed
-            self._head = make_head(model, 1)
+            half, limits = settings.crop_m / 2, self.grid.range_m
+            self.grid = self.grid.replace(range_m=(-half, -half, limits[2], half, half, limits[5]))
+        self._run_seed = seed
         self._reported: set[str] = set()
+
+    def with_settings(self, settings: TrainSettings) -> "Batches":
+        """The batches of another phase of the same run."""
+        same = self.dataset, self.keys, self.model, self.radio
+        return Batches(*same, settings, self._run_seed, self.ranks)
 
     def __getitem__(self, step: int) -> list[Sample]:
         first = (step * self.ranks.count + self.ranks.rank) * self.settings.batch_size
@@ -115,39 +114,23 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         if settings.crop_m and not self._moves_crops:
             grid = self._draw_part(rng, boxes[wanted], settings.crop_m)
         voxeliser, boxes = draw_voxeliser(settings, seed, agents, grid, boxes)
-        pillars = make_pillars(
-            agents,
-            grid,
-            self.model.max_points,
-            voxeliser,
-            settings.merge_clouds,
-            self.model.mark_helpers,
-        )
-        on_vehicle, boxes = label_pillars(pillars, boxes, grid)
-        site = Site(frame.positions(), vehicles)
-        targets, plan = self._targets(pillars, boxes), self._plan(pillars, radio, site, seed)
-        pillar, box = np.nonzero(on_vehicle)
-        return Sample(pillars, boxes, (pillar, box), targets, radio, site, seed, plan)
-
-    def _targets(self, pillars: Pillars, boxes: NDArray) -> Targets:
-        head = self._head
-        if self.model.sparse and isinstance(head, DenseHead):
-            return make_votes(head, self.grid, boxes, pillars.cell)
-        # Anchors are laid out on the whole grid, of which that of the pillars can be a part.
-        return make_targets(head, self.grid, boxes).within(head, self.grid, pillars.grid)
+        pillars = self.model.config.pillars(agents, grid, voxeliser, settings.merge_clouds)
+        labels, site = Labels.of(pillars, boxes), Site(frame.positions(), vehicles)
+        targets = self.model.make_targets and self.model.make_targets(pillars, labels, self.grid)
+        plan = self._plan(pillars, radio, site, seed)
+        return Sample(pillars, labels, targets, radio, site, seed, plan)
 
     def _plan(self, pillars: Pillars, radio: Radio, site: Site, seed: Seed) -> Plan | None:
-        model = self.model
-        ahead = self.settings.plan_ahead and not model.scores_voxels
-        if not (ahead and radio.can_plan(model.pooling, scored=False)):
+        pooling, features = self.model.config.pooling, self.model.unscored_width
+        if not (features and self.settings.plan_ahead and radio.can_plan(pooling, scored=False)):
             return None
         return Offer(
             radio,
             site,
             seed,
-            model.pooling,
+            pooling,
             agents=len(pillars.origins),
-            features=model.features,
+            features=features,
             grid_cells=pillars.grid.cells,
             row=np.arange(len(pillars.cell)),
             agent=pillars.agent,
@@ -201,7 +184,7 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
 
     def _draw_part(self, rng: np.random.Generator, vehicles: NDArray, crop_m: float) -> Grid:
         """A crop of the model's grid, placed so that every stride falls as on the whole."""
-        grid, step = self.grid, self.model.coarsest_stride
+        grid, step = self.grid, self.model.crop_step
         low, cells = np.array(grid.range_m[:2]), np.array([grid.width, grid.height])
         inside = ((vehicles[:, :2] > low) & (vehicles[:, :2] < grid.range_m[3:5])).all(axis=1)
         centre = (self._draw_centre(rng, vehicles[inside], crop_m) - low) / grid.voxel_m
@@ -216,7 +199,7 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
             view[:2, 3] = -self._draw_centre(rng, vehicles, crop_m)
         if not self.settings.augment:
             return view
-        # Whole frames are long and narrow, so they bear less turning and tilt. Crops keep the
+        # Whole frames are long and narrow, so they are turned and tilted less. Crops keep the
         # ego's heading half of the time, since most traffic runs along the grid's axes.
         yaw_deg = (
             rng.uniform(-180, 180)
@@ -228,7 +211,10 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
             [0, 0, rng.normal(0, self.settings.lift_m), roll_deg, yaw_deg, pitch_deg]
         )
         scale = rng.uniform(0.97, 1.03)
-        return moved @ np.diag([*(rng.choice([-scale, scale], 2)), scale, 1]) @ view
+        # Mirroring a one-sided range would bring in the side that its data set has not labelled.
+        limits = np.reshape(self.grid.range_m, (2, 3))[:, :2]
+        mirror = np.where(limits.prod(axis=0) < 0, rng.choice([-scale, scale], 2), scale)
+        return moved @ np.diag([*mirror, scale, 1]) @ view
 
     def _draw_centre(self, rng: np.random.Generator, vehicles: NDArray, crop_m: float) -> NDArray:
         """The (x, y) of a crop's centre. Most are near a vehicle."""
@@ -240,20 +226,3 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
 @lru_cache(maxsize=2)
 def _shuffled(seed: Seed, epoch: int, frames: int) -> NDArray:
     return seed.rng("order", epoch).permutation(frames)
-
-
-def label_pillars(pillars: Pillars, boxes: NDArray, grid: Grid) -> tuple[NDArray, NDArray]:
-    """Which pillars rise above the road in which box [N, B], and the B boxes that have one."""
-    low, high = np.array(grid.range_m[:2]) - 4, np.array(grid.range_m[3:5]) + 4
-    boxes = boxes[
-        ((boxes[:, :2] > low) & (boxes[:, :2] < high)).all(axis=1) & (boxes[:, 3:6] > 0).all(axis=1)
-    ]
-    top = np.maximum.reduceat(pillars.points[:, 2], pillars.count.cumsum() - pillars.count)
-    along, across = box_coordinates(
-        grid.centres(pillars.cell).astype(np.float32), boxes.astype(np.float32)
-    )
-    inside = (np.abs(along) < (boxes[:, 3] + grid.voxel_m) / 2) & (
-        np.abs(across) < (boxes[:, 4] + grid.voxel_m) / 2
-    )
-    inside &= top[:, None] > boxes[:, 2] - boxes[:, 5] / 2 + 0.15
-    return inside[:, inside.any(axis=0)], boxes[inside.any(axis=0)]

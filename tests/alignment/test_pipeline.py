@@ -7,11 +7,11 @@ import pytest
 import torch
 
 from airfusion_perception.evaluation.evaluator import Evaluator
-from airfusion_perception.evaluation.quick_detection import detect_quickly
 from airfusion_perception.evaluation.sensing import sense
 from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.runs.config import Invocation
-from airfusion_perception.runs.resources import open_checkpoint, open_dataset, set_up
+from airfusion_perception.runs.models import Checkpoint
+from airfusion_perception.runs.resources import open_dataset
 from airfusion_perception.runs.schema import Eval
 from airfusion_perception.simulation.scene import SimulationSettings
 from airfusion_perception.simulation.writer import write_split
@@ -36,8 +36,10 @@ def settings(street):
 
 @pytest.fixture(scope="module")
 def evaluator(settings):
-    model = set_up(open_checkpoint("compact"), settings(""), torch.device("cpu"))
-    return Evaluator(model.for_inference(), open_dataset(settings("").dataset))
+    own = settings("checkpoint=compact device=cpu")
+    return Evaluator(
+        Checkpoint.open(own).for_inference(own).model, open_dataset(settings("").dataset)
+    )
 
 
 @pytest.fixture(scope="module")
@@ -134,11 +136,12 @@ def test_a_slow_link_is_scored_against_cars_that_have_moved_on(run):
 
 
 @torch.inference_mode()
-def test_a_glance_finds_what_the_whole_map_shows(settings, evaluator):
+def test_the_quick_detection_finds_what_the_whole_map_shows(settings, evaluator):
     loaded = evaluator.load(evaluator.dataset.keys[0], [settings("").point()])
     ((frame, pillars),) = loaded.views.values()
     agents = sense(evaluator.model, frame, pillars, pillars.grid.range_m)
-    whole, quick = agents.views.boxes(0), detect_quickly(evaluator.model, agents, 0)
+    own = agents.voxels.take(agents.voxels.agent == 0)
+    whole, quick = agents.views.boxes(0), evaluator.model.find_quickly(own)
     sure = whole.boxes[whole.scores > 0.6]
     assert len(sure) > 8 and iou_matrix(sure, quick.boxes).max(axis=1).min() > 0.85
 

@@ -9,7 +9,7 @@ import pytest
 from tests.support import ROOT
 
 PACKAGES = [f"airfusion_perception{part}" for part in ("", ".solver", ".data", ".radio")]
-LISTED = re.findall(r"^::: (\S+)", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
+LISTED = re.findall(r"^::: (\S+)", (ROOT / "docs/reference/api.md").read_text(), re.MULTILINE)
 
 
 def find(path):

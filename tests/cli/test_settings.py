@@ -15,7 +15,7 @@ from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.schema import BY_COMMAND, Eval
 from tests.support import ROOT
 
-CONFIGS = sorted((path.parent.name, path.stem) for path in (ROOT / "conf").glob("*/*.yaml"))
+CONFIGS = sorted((path.parent.name, path.stem) for path in (ROOT / "conf").glob("**/*/*.yaml"))
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,8 @@ import pytest
 from airfusion_perception.evaluation.evaluator import Evaluator
 from airfusion_perception.evaluation.metrics import Tally, make_record
 from airfusion_perception.runs.config import Invocation
-from airfusion_perception.runs.resources import Checkpoint, open_dataset
+from airfusion_perception.runs.models import Checkpoint
+from airfusion_perception.runs.resources import open_dataset
 from airfusion_perception.runs.schema import Eval
 
 WEAK_HELPER = "power_dbm=-5 channel.helper_loss_db=[40]"
@@ -23,7 +24,7 @@ CASES = (
 def one_pass(common, cases):
     """The metrics of each case. As in a sweep, every frame is read and encoded once."""
     runs = [Invocation("eval", (*common, *case.split())).settings(Eval) for case in cases]
-    model = Checkpoint(runs[0].checkpoint).for_inference(runs[0]).model
+    model = Checkpoint.open(runs[0]).for_inference(runs[0]).model
     evaluator = Evaluator(model, open_dataset(runs[0].dataset))
     points, tallies = [run.point() for run in runs], {case: Tally() for case in cases}
     for loaded in evaluator.stream(evaluator.dataset.keys, points, workers=1):

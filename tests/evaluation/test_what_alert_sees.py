@@ -6,7 +6,7 @@ import pytest
 import airfusion_perception as af
 from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.geometry.poses import pose_matrix
-from airfusion_perception.training.overgrowth import Overgrowth
+from airfusion_perception.training.augment.overgrowth import Overgrowth
 
 
 @pytest.fixture(scope="module")

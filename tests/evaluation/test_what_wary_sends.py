@@ -4,7 +4,7 @@ import pytest
 
 import airfusion_perception as af
 from airfusion_perception.model.checkpoint import save_checkpoint
-from airfusion_perception.runs.resources import open_checkpoint
+from airfusion_perception.runs.models import open_checkpoint
 
 
 @pytest.fixture(scope="module")

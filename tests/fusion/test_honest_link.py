@@ -16,7 +16,7 @@ from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.radio import Site
 from airfusion_perception.radio.channels.flat import Awgn, Rayleigh, Rician
 from airfusion_perception.radio.channels.tdl import Tdl
-from airfusion_perception.runs.resources import open_checkpoint
+from airfusion_perception.runs.models import open_checkpoint
 from airfusion_perception.schemes import BUILT_IN
 from tests.support import FAST, make_medium, make_radio, make_voxels, run_scheme
 

@@ -19,11 +19,13 @@ from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.evaluation.metrics import Tally, make_record
 from airfusion_perception.geometry.boxes import corners
 from airfusion_perception.geometry.grid import Grid
-from airfusion_perception.interop.opencood import load_opencood, read_config
+from airfusion_perception.interop.opencood.checkpoint import load_opencood, read_config
 from airfusion_perception.interop.spconv import SpconvVoxeliser
-from airfusion_perception.runs.resources import open_checkpoint
+from airfusion_perception.model.maps import Maps
+from airfusion_perception.runs.calibration import calibrate
+from airfusion_perception.runs.models import open_checkpoint
 from benchmarks import opencood_peer as peer
-from tests.support import make_medium, make_radio, needs
+from tests.support import make_radio, needs
 
 with_opencood = needs("opencood", "spconv")
 
@@ -90,19 +92,9 @@ def test_the_same_head_outputs_and_boxes(root, tmp_path):
     peer.keep_best_anchors(theirs, batch, 300)
     output = theirs(batch["ego"])
 
-    ours, radio = (
-        load_opencood(peer.save_folder(config, theirs, tmp_path / "model")).for_inference(),
-        make_radio(),
-    )
+    ours = load_opencood(peer.save_folder(config, theirs, tmp_path / "model")).for_inference()
     voxels = ours.voxels(pillars)
-    proposals = ours.propose(
-        [
-            ours.receive(
-                radio.protocol.exchange(ours.agents(voxels), make_medium(radio, 1)).received
-            )
-        ],
-        Grid(),
-    )[0]
+    proposals = ours(Maps.from_rows([(voxels.cell, voxels.values)], Grid())).values[0]
     for mine, name in ((proposals[:, :1], "psm"), (proposals[:, 1:], "rm")):
         torch.testing.assert_close(
             mine, output[name].permute(0, 2, 3, 1).reshape(mine.shape), atol=1e-4, rtol=0
@@ -163,7 +155,7 @@ def test_a_folder_runs_over_the_air_and_faults_are_named(split, tmp_path, evalua
     folder = peer.save_folder(config, model, tmp_path / "model")
     (folder / "net_epoch4.pth").write_bytes(b"an earlier epoch, which is not read")
     assert evaluate(split, f"checkpoint={folder}", "frames=1")["voxels_sent"] > 2000
-    assert load_opencood(folder).statistics.mu_sigma("linear")[0] > 0
+    assert calibrate(load_opencood(folder)).statistics.mu_sigma("linear")[0] > 0
     for content, message in (
         (
             model.state_dict() | {"shrink_conv.weight": torch.ones(1)},
@@ -230,7 +222,11 @@ def test_the_trained_f_cooper_gives_its_own_boxes(real_files, real_scene, tmp_pa
     theirs, dataset = peer.peer_model(config), peer.peer_dataset(config)
     theirs.load_state_dict(torch.load(folder / "latest.pth", "cpu", weights_only=True))
     batch = next(peer.peer_batches(dataset))
-    ours = load_opencood(peer.save_folder(config, theirs, tmp_path), "features").for_inference()
+    ours = (
+        load_opencood(peer.save_folder(config, theirs, tmp_path))
+        .fuse_at("features")
+        .for_inference()
+    )
     (result,) = results(ours, real_scene.parent)
     pillars = make_pillars(result.frame.agents, ours.config.grid, 32)
     batch["ego"]["processed_lidar"] = peer.padded(pillars)  # it would fill full pillars at random

@@ -13,8 +13,10 @@ from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.data.pillars import make_pillars
-from airfusion_perception.interop.opencood import load_opencood, read_config
-from airfusion_perception.model.checkpoint import load_checkpoint, save_checkpoint
+from airfusion_perception.interop.opencood.checkpoint import load_opencood, read_config
+from airfusion_perception.model.checkpoint import save_checkpoint
+from airfusion_perception.model.maps import Maps
+from airfusion_perception.runs.models import open_checkpoint
 from benchmarks import opencood_peer as peer
 from tests.support import needs
 
@@ -132,7 +134,7 @@ def fused_outputs(model, pillars):
     cell, slot = np.unique(voxels.cell, return_inverse=True)
     index = torch.as_tensor(slot)[:, None].expand_as(voxels.values)
     rows = torch.zeros(len(cell), index.shape[1]).scatter_reduce(0, index, voxels.values, "amax")
-    return model.propose([(cell, rows)], pillars.grid)[0]
+    return model(Maps.from_rows([(cell, rows)], pillars.grid)).values[0]
 
 
 @needs("opencood")
@@ -142,8 +144,8 @@ def test_each_kind_gives_its_own_outputs(kind, agents, tmp_path):
     theirs = Theirs(config["model"]["args"])
     save(tmp_path, config, theirs.state_dict())
     for fuse_at, present in (("pillars", agents[:1]), ("features", agents)):
-        save_checkpoint(tmp_path / "ours", load_opencood(tmp_path, fuse_at), {})
-        ours = load_checkpoint(tmp_path / "ours")[0].for_inference()
+        save_checkpoint(tmp_path / "ours", load_opencood(tmp_path).fuse_at(fuse_at), {})
+        ours = open_checkpoint(str(tmp_path / "ours")).for_inference()
         pillars = make_pillars(present, ours.config.grid, 32)
         torch.testing.assert_close(fused_outputs(ours, pillars), theirs(pillars), atol=1e-4, rtol=0)
     assert ours.config.anchors.size_m == (3.9, 1.6, 1.56)
@@ -227,6 +229,7 @@ def test_residual_stages_are_resnets(agents, tmp_path):
         f"{at}.{n}": t for at, layer in layers.items() for n, t in layer.state_dict().items()
     }
     ours = load_opencood(save(tmp_path, config, weights)).for_inference()
+    ours.backbone.neck = nn.Identity()
     torch.testing.assert_close(ours.backbone(inputs), torch.cat(raised, 1), atol=1e-3, rtol=1e-3)
 
 
@@ -237,7 +240,7 @@ def test_the_encoder_trains_as_opencoods_does(agents, tmp_path):
     ours = load_opencood(save(tmp_path, config, theirs.state_dict())).train()
     pillars = make_pillars(agents, ours.config.grid, 32)
     encoder = theirs.pillar_vfe.train().requires_grad_()
-    outputs = ours.encode(pillars)[0], encoder(peer.padded(pillars))["pillar_features"]
+    outputs = ours.voxels(pillars).values, encoder(peer.padded(pillars))["pillar_features"]
     torch.testing.assert_close(*outputs, atol=1e-3, rtol=1e-3)
     torch.testing.assert_close(ours.encoder.state_dict(), encoder.pfn_layers[0].state_dict())
     gradients = (
@@ -292,8 +295,8 @@ def test_our_own_models_fuse_at_pillars_only(refusal):
 @pytest.mark.parametrize(
     ("fuse_at", "frozen", "trained"),
     [
-        ("pillars", False, {"encoder", "backbone", "neck", "head"}),
-        ("pillars", True, {"backbone", "neck", "head"}),
+        ("pillars", False, {"encoder", "backbone", "head"}),
+        ("pillars", True, {"backbone", "head"}),
         ("features", True, {"head"}),
     ],
 )
@@ -304,8 +307,8 @@ def test_fine_tuning_starts_from_the_checkpoint(
     words += ["train.steps=3", "train.batch_size=2", "train.crop_m=16", "train.learning_rate=1e-6"]
     words += ["dataset=opv2v", f"dataset.root={split}", "validation.frames=1", "precision=fp32"]
     assert main(["train", *words, f"output_dir={tmp_path / 'out'}"]) == 0
-    before = load_opencood(fcooper, fuse_at)
-    after = load_checkpoint(tmp_path / "out/last.safetensors")[0].eval()
+    before = load_opencood(fcooper).fuse_at(fuse_at)
+    after = open_checkpoint(str(tmp_path / "out/last.safetensors")).eval()
     pairs = zip(before.named_parameters(), after.parameters(), strict=True)
     assert {name.split(".")[0] for (name, old), new in pairs if not old.equal(new)} == trained
     pillars = make_pillars(agents, before.config.grid, 32)

@@ -3,7 +3,7 @@ import pytest
 
 from airfusion_perception.data.pillars import Pillars
 from airfusion_perception.geometry.grid import Grid
-from airfusion_perception.model.crowding import priorities
+from airfusion_perception.model.encoders.priority import priorities
 
 
 @pytest.mark.parametrize("count", [0, 1, 150])

@@ -6,11 +6,11 @@ from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.frames import Agent
 from airfusion_perception.data.pillars import make_pillars
 from airfusion_perception.geometry.grid import Grid
-from airfusion_perception.model.checkpoint import take_over
 from airfusion_perception.model.detector import Detector
-from airfusion_perception.model.headroom import lower_parts
-from airfusion_perception.model.pillar_net import PillarTensors
-from airfusion_perception.runs.resources import open_checkpoint
+from airfusion_perception.model.encoders.headroom import lower_parts
+from airfusion_perception.model.encoders.pillar_net import PillarTensors
+from airfusion_perception.runs.models import open_checkpoint
+from airfusion_perception.runs.training import warm_start
 
 GRID = Grid(range_m=(0, 0, -4, 8.8, 5.6, 2), voxel_m=0.8)  # no multiple of the patch
 
@@ -44,21 +44,21 @@ def test_the_lower_parts_are_those_of_a_plain_loop(points):
 def test_a_warm_start_changes_nothing_until_something_hangs_overhead():
     trained = open_checkpoint("keen")
     grown = Detector(trained.config.replace(headroom_m=2))
-    take_over(grown, trained, "keen")
+    warm_start(grown, "keen")
     clear, overhung = pillars_of(0, 500, (-1.9, 0)), pillars_of(0, 500, (-1.9, 2))
-    torch.testing.assert_close(grown.encode(clear), trained.encode(clear))
-    assert not torch.allclose(grown.encode(overhung).values, trained.encode(overhung).values)
+    torch.testing.assert_close(grown.voxels(clear).values, trained.voxels(clear).values)
+    assert not torch.allclose(grown.voxels(overhung).values, trained.voxels(overhung).values)
     torch.testing.assert_close(grown.backbone.state_dict(), trained.backbone.state_dict())
 
 
 def test_a_warm_start_drops_no_weights():
     trained = open_checkpoint("keen")
     with pytest.raises(
-        InputError, match=r"weights in keen .* 'encoder.first.weight' is \[11, 48\]"
+        InputError, match=r"weights in .*keen.* 'encoder.first.weight' is \[11, 48\]"
     ):
-        take_over(Detector(trained.config.replace(features=6)), trained, "keen")
+        warm_start(Detector(trained.config.replace(features=6)), "keen")
     with pytest.raises(InputError, match="has no place"):
-        take_over(Detector(trained.config.replace(stages=trained.config.stages[:2])), trained, "")
+        warm_start(Detector(trained.config.replace(stages=trained.config.stages[:2])), "keen")
 
 
 def test_only_a_sparse_model_has_headroom():

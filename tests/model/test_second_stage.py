@@ -13,9 +13,10 @@ from airfusion_perception.features.received import ReceivedFeatures
 from airfusion_perception.geometry.boxes import footprints
 from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.geometry.poses import pose_matrix, transform_points
-from airfusion_perception.model.frustums import MOST_POINTS, frustums
-from airfusion_perception.model.second_stage import Proposals, SecondStage
-from airfusion_perception.runs.resources import open_checkpoint
+from airfusion_perception.model.second_stage.frustums import MOST_POINTS, frustums
+from airfusion_perception.model.second_stage.network import SecondStage
+from airfusion_perception.model.second_stage.proposals import Proposals
+from airfusion_perception.runs.models import open_checkpoint
 
 ORIGIN = np.zeros(3)
 
@@ -84,7 +85,7 @@ def sensed(split):
 
 def proposals_of(model, pillars, voxels, k):
     own = ReceivedFeatures.alone(voxels.take(voxels.agent == k))
-    found = model.detect(model.receive(own), pillars.grid)
+    found = model.propose([model.receive(own)], pillars.grid)[0]
     return found, Proposals.of(found, own, pillars, k)
 
 
@@ -99,7 +100,7 @@ def test_a_box_comes_back_from_its_code(sensed):
 
 def test_untrained_it_passes_the_proposals_on(sensed):
     found, proposals = proposals_of(*sensed, 0)
-    checked = SecondStage().check(proposals)
+    checked = SecondStage().refine(proposals)
     assert checked.boxes == pytest.approx(found.boxes, abs=1e-5)
     assert checked.scores == pytest.approx(found.scores, abs=1e-5)
 
@@ -134,7 +135,7 @@ def test_rays_that_pass_through_a_box_lower_its_score(sensed):
     pierced = replace(pillars, points=np.r_[wall, pillars.points], count=count)
     own = ReceivedFeatures.alone(voxels.take(voxels.agent == 0))
     before, after = (
-        model.second_stage.check(Proposals.of(far, own, each, 0)).scores
+        model.second_stage.refine(Proposals.of(far, own, each, 0)).scores
         for each in (pillars, pierced)
     )
     assert len(before) > 3 and after.mean() < before.mean() - 0.05

@@ -7,10 +7,10 @@ import torch.nn.functional as F
 
 from airfusion_perception.data.pillars import Pillars, voxelise
 from airfusion_perception.geometry.grid import Grid
+from airfusion_perception.model.backbones.sparse import Sites, SparseStages
 from airfusion_perception.model.config import Stage
-from airfusion_perception.model.hull import Hull
-from airfusion_perception.model.pillar_net import ExactPillarNet, PillarTensors, outline
-from airfusion_perception.model.sparse import Sites, SparseBackbone
+from airfusion_perception.model.encoders.hull import Hull
+from airfusion_perception.model.encoders.pillar_net import ExactPillarNet, PillarTensors, outline
 
 STAGES = [
     Stage(width=6, layers=1, stride=1, up_width=3),
@@ -46,7 +46,7 @@ def densely(network, maps, mask):
 @pytest.mark.parametrize("share", [0.05, 0.4, 1])
 def test_the_sparse_backbone_is_a_masked_dense_one_forward_and_backward(share):
     torch.manual_seed(0)
-    network, shape = SparseBackbone(2, STAGES).double(), (3, 11, 16)  # no multiple of the strides
+    network, shape = SparseStages(2, STAGES).double(), (3, 11, 16)  # no multiple of the strides
     occupied = torch.rand(shape) < share
     rows = torch.randn(int(occupied.sum()), 2, dtype=torch.float64, requires_grad=True)
     ours = network(rows, Sites(shape, occupied.flatten().nonzero()[:, 0]))
@@ -61,7 +61,7 @@ def test_the_sparse_backbone_is_a_masked_dense_one_forward_and_backward(share):
 
 def test_no_sites_give_no_rows():
     nothing = Sites((1, 8, 8), torch.zeros(0, dtype=torch.int64))
-    assert SparseBackbone(2, STAGES)(torch.zeros(0, 2), nothing).shape == (0, 9)
+    assert SparseStages(2, STAGES)(torch.zeros(0, 2), nothing).shape == (0, 9)
 
 
 def test_the_hull_is_the_maximum_of_a_linear_map_forward_and_backward():

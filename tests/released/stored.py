@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from airfusion_perception.cli.main import main
-from airfusion_perception.model.checkpoint import load_checkpoint
+from airfusion_perception.model.checkpoint import read_checkpoint
 
 
 def read(path):
@@ -58,11 +58,11 @@ def assert_weights_hold(folder, release, corrected=None):
     `corrected` replaces the release's final weights of the layer that is compared.
     """
     now, then = (
-        load_checkpoint(f / "last.safetensors")[0].state_dict() for f in (folder, release / "train")
+        read_checkpoint(f / "last.safetensors").weights for f in (folder, release / "train")
     )
-    halfway, notes, optimiser = load_checkpoint(release / "unfinished_train/state.safetensors")
-    assert notes["step"] == 2 and optimiser
+    halfway = read_checkpoint(release / "unfinished_train/state.safetensors")
+    assert halfway.notes["step"] == 2 and halfway.training
     weight = "head.hidden.weight"
-    moved = torch.dist(halfway.state_dict()[weight], then[weight])
+    moved = torch.dist(halfway.weights[weight], then[weight])
     expected = then[weight] if corrected is None else torch.tensor(corrected).view_as(then[weight])
     assert torch.dist(now[weight], expected) < 0.05 * moved

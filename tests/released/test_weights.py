@@ -1,6 +1,6 @@
 import hashlib
 
-from airfusion_perception.runs.resources import shipped_models
+from airfusion_perception.runs.models import shipped_models
 
 # New weights take a new name, and a line here.
 CHECKSUMS = {

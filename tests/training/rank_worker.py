@@ -5,22 +5,23 @@ import sys
 
 import torch
 
-from airfusion_perception.api import training as command
 from airfusion_perception.cli.main import main
+from airfusion_perception.training.loop import Trainer
 
-train = command.run_loop
+train = Trainer.run
 
 
-def train_and_save(model, batches, validate, folder):
-    best = train(model, batches, validate, folder)
-    seen = [[len(s.pillars.origins), len(s.boxes)] for step in range(4) for s in batches[step]]
+def train_and_save(trainer):
+    best = train(trainer)
+    samples = [sample for step in range(4) for sample in trainer.batches[step]]
+    seen = [[len(sample.pillars.origins), len(sample.labels.boxes)] for sample in samples]
     torch.save(
-        {"weights": dict(model.named_parameters()), "seen": seen},
-        folder / f"rank{os.environ['RANK']}.pt",
+        {"weights": dict(trainer.model.named_parameters()), "seen": seen},
+        trainer.folder / f"rank{os.environ['RANK']}.pt",
     )
     return best
 
 
 if __name__ == "__main__":
-    command.run_loop = train_and_save
+    Trainer.run = train_and_save
     sys.exit(main(["train", *sys.argv[1:]]))

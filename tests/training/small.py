@@ -4,8 +4,8 @@ import pickle
 
 from airfusion_perception.common.ranks import Ranks
 from airfusion_perception.data.dataset import Dataset
-from airfusion_perception.model.detector import Detector
 from airfusion_perception.runs.config import Invocation
+from airfusion_perception.runs.models import build_model
 from airfusion_perception.runs.schema import Train
 from airfusion_perception.training.samples import Batches
 
@@ -18,6 +18,7 @@ def prepare(split, *words):
         stages=[{"width": 16, "layers": 0, "up_width": 16}],
     )
     data = Dataset(split, settings.dataset)
-    batches = Batches(data, data.keys, config, settings.point().radio, settings.train, 0, Ranks())
+    model, radio = build_model(config), settings.point().radio
+    batches = Batches(data, data.keys, model.sample_format(), radio, settings.train, 0, Ranks())
     # As a loader that is not forked gets it
-    return Detector(config), pickle.loads(pickle.dumps(batches))
+    return model, pickle.loads(pickle.dumps(batches))

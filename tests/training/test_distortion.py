@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from airfusion_perception.training.distortion import Distortion
+from airfusion_perception.training.augment.distortion import Distortion
 from tests.training.small import prepare
 
 
@@ -15,7 +15,7 @@ def cloud():
 
 def distortion(seed=0, **flaws):
     flawless = {"bends_m": np.zeros((6, 3)), "patch_level": 1, "lost_share": 0, "stray_share": 0}
-    return replace(Distortion.draw(np.random.default_rng(seed)), **flawless | flaws)
+    return replace(Distortion.draw(None, np.random.default_rng(seed)), **flawless | flaws)
 
 
 def test_each_flaw_has_its_share_and_leaves_the_cloud_as_it_was():
@@ -32,7 +32,7 @@ def test_each_flaw_has_its_share_and_leaves_the_cloud_as_it_was():
 def test_all_agents_see_the_same_bent_surface_within_a_box_s_margin():
     points, largest_m = cloud(), 0.0
     for seed in range(20):
-        flaws = replace(Distortion.draw(np.random.default_rng(seed)), stray_share=0)
+        flaws = replace(Distortion.draw(None, np.random.default_rng(seed)), stray_share=0)
         first, second = flaws.apply(points), flaws.apply(points)
         _, here, there = np.intersect1d(first[:, 3], second[:, 3], return_indices=True)
         np.testing.assert_allclose(first[here], second[there], atol=1e-5)

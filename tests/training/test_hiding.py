@@ -4,7 +4,7 @@ import shapely
 from airfusion_perception.data.frames import Agent
 from airfusion_perception.geometry.boxes import footprints
 from airfusion_perception.geometry.poses import pose_matrix, transform_points
-from airfusion_perception.training.hiding import helpers_cars, hide
+from airfusion_perception.training.augment.hiding import helpers_cars, hide
 from tests.training.small import prepare
 from tests.training.test_pasting import CAR, street
 

@@ -3,7 +3,7 @@ import pytest
 import shapely
 
 from airfusion_perception.geometry.boxes import footprints
-from airfusion_perception.training.masking import Masking
+from airfusion_perception.training.augment.masking import Masking
 from tests.training.small import prepare
 
 BOX = np.array([[3.0, -2.0, -1.0, 4.7, 1.9, 1.5, 0.6]])

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from airfusion_perception.training.multipath import Multipath
+from airfusion_perception.training.augment.base import Scene
+from airfusion_perception.training.augment.multipath import Multipath
 
 BOXES = np.array([[0, 0, -1.1, 4, 2, 1.6, 0], [20, 0, -1.1, 4, 2, 1.6, 0]])
 ON_CARS = np.random.default_rng(0).uniform([-2, -1, -1.7, 0], [2, 1, -0.3, 0], (4000, 4))
@@ -33,9 +34,9 @@ def test_an_unseen_top_leaves_the_lower_part():
 
 
 def test_many_vehicles_stay_whole_and_none_loses_all():
-    drawn = Multipath.draw(BOXES.repeat(500, axis=0), np.random.default_rng(0))
+    drawn = Multipath.draw(Scene(BOXES.repeat(500, axis=0), None, None), np.random.default_rng(0))
     whole = (drawn.stray_share == 0) & (drawn.mirrored_share == 0) & (drawn.top == 1)
     assert whole.mean() == pytest.approx(0.5 * 0.8 * 0.8, abs=0.04)
     assert drawn.top.min() >= 0.45 and (drawn.stray_share + drawn.mirrored_share).max() < 0.4
-    nothing = Multipath.draw(BOXES[:0], np.random.default_rng(0))
+    nothing = Multipath.draw(Scene(BOXES[:0], None, None), np.random.default_rng(0))
     np.testing.assert_array_equal(nothing.apply(POINTS), POINTS)

@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
-from airfusion_perception.runs.resources import open_checkpoint
+from airfusion_perception.runs.models import open_checkpoint
 from airfusion_perception.training.optimiser import Optimiser
 from airfusion_perception.training.settings import TrainSettings
 
@@ -25,7 +25,7 @@ def update(bf16):
     before = weight.detach().clone()
     weight.grad = torch.randn(weight.shape, generator=torch.Generator().manual_seed(0))
     with Products() as products:
-        Optimiser(model, TrainSettings(steps=1, weight_decay=0)).step(0)
+        Optimiser(model, TrainSettings(steps=1, weight_decay=0), range(1)).step(0)
     return weight.detach() - before, products.types
 
 

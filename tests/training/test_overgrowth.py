@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from airfusion_perception.training.box_points import places_in_boxes
-from airfusion_perception.training.overgrowth import Overgrowth
+from airfusion_perception.training.augment.base import Scene
+from airfusion_perception.training.augment.box_points import places_in_boxes
+from airfusion_perception.training.augment.overgrowth import Overgrowth
 from tests.training.small import prepare
 from tests.training.test_pasting import CAR, GRID, ROAD, street
 
@@ -32,7 +33,7 @@ def test_a_crown_hangs_where_it_should_and_is_as_dense_as_the_cloud():
 def test_nothing_grows_in_a_vehicle_or_above_the_grid(seed):
     boxes, points = street(0.03)
     low = GRID.replace(range_m=(-40, -40, -6, 40, 40, 1))
-    drawn = Overgrowth.draw(boxes, low, np.random.default_rng(seed))
+    drawn = Overgrowth.draw(Scene(boxes, low, None), np.random.default_rng(seed))
     bush = [0, 0, 3, 0, 4, 1]
     drawn = replace(drawn, crowns=np.vstack([drawn.crowns, bush]), jitter_m=0)
     leaves = added(points, drawn.apply(points))

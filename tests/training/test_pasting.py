@@ -4,7 +4,8 @@ import shapely
 
 from airfusion_perception.geometry.boxes import footprints
 from airfusion_perception.geometry.grid import Grid
-from airfusion_perception.training.pasting import Pasting
+from airfusion_perception.training.augment.base import Scene
+from airfusion_perception.training.augment.pasting import Pasting
 from tests.training.small import prepare
 
 GRID = Grid(range_m=(-40, -40, -6, 40, 40, 4))
@@ -32,7 +33,7 @@ def test_a_copy_has_its_original_s_points_and_stands_free_on_the_ground(slope):
     copies = 0
     for seed in range(8):
         boxes, points = street(slope, seed)
-        pasting = Pasting.draw(boxes, points, GRID, np.random.default_rng(seed))
+        pasting = Pasting.draw(Scene(boxes, GRID, points.copy), np.random.default_rng(seed))
         pasted, copies = pasting.apply(points), copies + len(pasting.copies)
         assert np.array_equal(points, street(slope, seed)[1]) and pasted.dtype == points.dtype
         outlines = shapely.polygons(footprints(pasting.vehicles))
@@ -51,7 +52,9 @@ def test_a_copy_has_its_original_s_points_and_stands_free_on_the_ground(slope):
 def test_no_copy_is_put_on_a_hill():
     boxes, points = street(0)
     points[np.abs(points[:, 1]) > 4, 2] += 2
-    pastings = [Pasting.draw(boxes, points, GRID, np.random.default_rng(s)) for s in range(20)]
+    pastings = [
+        Pasting.draw(Scene(boxes, GRID, points.copy), np.random.default_rng(s)) for s in range(20)
+    ]
     copies = np.concatenate([pasting.copies for pasting in pastings])
     assert len(copies) and np.abs(copies[:, 1]).max() < 7
 
@@ -60,7 +63,7 @@ def test_clutter_fills_its_clumps_and_no_vehicle():
     boxes, points = street(0)
     returns = 0
     for seed in range(8):
-        pasting = Pasting.draw(boxes, points, GRID, np.random.default_rng(seed))
+        pasting = Pasting.draw(Scene(boxes, GRID, points.copy), np.random.default_rng(seed))
         clutter = (pasted := pasting.apply(points))[pasted[:, 3] <= 1]
         clumps = shapely.union_all(shapely.polygons(footprints(pasting.clumps))).buffer(1e-3)
         assert shapely.contains_xy(clumps, *clutter[:, :2].T).all()
@@ -72,14 +75,14 @@ def test_clutter_fills_its_clumps_and_no_vehicle():
 
 def test_a_crop_with_no_vehicle_and_no_point_still_gets_clutter():
     pasting = Pasting.draw(
-        np.empty((0, 7)), np.empty((0, 4), np.float32), GRID, np.random.default_rng(0)
+        Scene(np.empty((0, 7)), GRID, np.empty((0, 4), np.float32).copy), np.random.default_rng(0)
     )
     assert len(pasting.apply(np.empty((0, 4), np.float32))) and pasting.vehicles.shape == (0, 7)
 
 
 def test_the_copies_of_a_sample_are_targets_too(split):
     plain, pasted = (
-        sum(len(set(batches.sample(number).targets.box)) for number in range(6))
+        sum(len(set(batches.sample(number).targets[1].box)) for number in range(6))
         for _, batches in (prepare(split, f"train.pasted_share={share}") for share in (0, 1))
     )
     assert pasted > 1.1 * plain > 0

@@ -1,9 +1,7 @@
 import pytest
 import torch
-from safetensors.torch import load_file
 
 import airfusion_perception as af
-from airfusion_perception.runs.resources import shipped_models
 
 WHOLE = {"only_second_stage": True, "crop_m": None}
 
@@ -17,7 +15,7 @@ def changed(split, folder, **settings):
         output_dir=folder,
         **short | settings,
     )
-    before, after = load_file(shipped_models()["wary"]), load_file(trained.checkpoint)
+    before, after = (m.network.state_dict() for m in (af.load_model("wary"), trained))
     return {name.split(".")[0] for name in before if not torch.equal(before[name], after[name])}
 
 

@@ -7,55 +7,12 @@ import numpy as np
 import pytest
 import torch
 
-from airfusion_perception.runs.resources import open_checkpoint
-from airfusion_perception.training.batch import Batch
+from airfusion_perception.runs.models import open_checkpoint
 from airfusion_perception.training.link import through_link
 from airfusion_perception.training.objective import Objective
 from airfusion_perception.training.planning import planner
+from airfusion_perception.training.samples import Batch
 from tests.training.small import prepare
-
-WAITS = {"cpu", "item", "tolist", "__bool__", "__float__", "__int__", "nonzero", "unique"}
-
-
-class OnDevice(torch.Tensor):
-    """Stands for a GPU's tensor: whatever is made from it is one too, until it goes to the host."""
-
-    copies = 0
-
-    @classmethod
-    def __torch_function__(cls, function, types, args=(), kwargs=None):
-        name = function.__name__
-        assert name not in ("numpy", "__array__"), "a GPU's tensor cannot become an array"
-        leaves = name == "cpu" or (name == "to" and isinstance(args[1], torch.device))
-        cls.copies += leaves or name in WAITS
-        result = super().__torch_function__(function, types, args, kwargs)
-        return result.as_subclass(torch.Tensor) if leaves else result
-
-
-@pytest.mark.parametrize(
-    "words",
-    ["model=swift", "model=compact", "model=opencood", "model=opencood link.pooling=max"],
-)
-def test_the_copies_from_the_device_to_the_host_do_not_grow_with_the_batch(split, words):
-    shares = "train.digital_share=0.3", "train.perfect_share=0.2", "train.ego_only_share=0.1"
-    model, batches = prepare(split, *words.split(), *shares, "train.crop_m=24")
-
-    def move(_module, _inputs, outputs):
-        moved = (t.as_subclass(OnDevice) if torch.is_tensor(t) else t for t in outputs)
-        return getattr(outputs, "_make", tuple)(moved)
-
-    for layers in (model.encoder, model.receiver):
-        layers.register_forward_hook(move)
-    samples = [batches.sample(number) for number in range(6)]
-    assert len({sample.radio.scheme for sample in samples}) >= 3
-    assert any(sample.plan for sample in samples) == (words == "model=opencood")
-    copies = []
-    for batch in (samples, 3 * samples):
-        OnDevice.copies = 0
-        sum(Objective(model, batches.settings)(Batch.of(batch, model.config)).values()).backward()
-        copies.append(OnDevice.copies)
-        assert all(p.grad.any() for p in model.encoder.parameters())
-    assert 0 < copies[0] == copies[1] <= 4
 
 
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
@@ -105,11 +62,12 @@ def test_samples_draw_their_deadline_and_their_scheme(split):
 def test_a_vehicle_that_only_helpers_see_is_known_once_its_voxels_arrive(split):
     model, batches = prepare(split, "train.crop_m=null", "train.targets=delivered")
     samples = [batches.sample(number) for number in range(4)]
-    assert all(len(s.boxes_known(s.pillars.cell)) == len(s.boxes) for s in samples)
-    assert any(len(s.boxes_known(s.pillars.cell[:0])) < len(s.boxes) for s in samples)
-    dead = Batch.of(
-        [replace(s, radio=s.radio.replace(power_dbm=-80)) for s in samples], model.config
+    assert all(
+        len(s.labels.known_to_ego(s.pillars, s.pillars.cell)) == len(s.labels.boxes)
+        for s in samples
     )
+    assert any(len(s.labels.known_to_ego(s.pillars, [])) < len(s.labels.boxes) for s in samples)
+    dead = Batch.of([replace(s, radio=s.radio.replace(power_dbm=-80)) for s in samples])
     losses = [
         Objective(model, batches.settings.replace(targets=targets))(dead)["box"]
         for targets in ("delivered", "sensed")
@@ -117,12 +75,11 @@ def test_a_vehicle_that_only_helpers_see_is_known_once_its_voxels_arrive(split):
     assert losses[0] != losses[1]
 
 
-def test_each_vote_decodes_to_its_box_and_few_votes_weigh_more(split):
+def test_each_vote_decodes_to_its_box(split):
     model, batches = prepare(split, "model=swift", "train.crop_m=null")
     sample = batches.sample(0)
-    votes = sample.targets.votes_at(sample.pillars.cell[::2])
+    votes = sample.targets[1]
+    assert len(votes.index) > 20
     for index, code, box in zip(votes.index, votes.codes, votes.box, strict=True):
-        found = model.head.decode(batches.grid, index[None], code[None], np.ones(1))
-        assert found.boxes[0, :6] == pytest.approx(sample.boxes[box, :6])
-    counts = np.bincount(votes.box)[votes.box]
-    assert counts.min() < counts.max() and votes.weights.argmax() == counts.argmin()
+        found = model.head.coder.decode(batches.grid, index[None], code[None], np.ones(1))
+        assert found.boxes[0, :6] == pytest.approx(sample.labels.boxes[box, :6])

@@ -7,7 +7,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from airfusion_perception.cli.main import main
-from airfusion_perception.runs.resources import open_checkpoint
+from airfusion_perception.runs.models import open_checkpoint
 from tests.support import edit_yaml, run_two_ranks, stop_when, tool
 
 SMALL = [

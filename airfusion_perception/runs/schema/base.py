@@ -1,6 +1,7 @@
 """Settings that several commands share."""
 
-from typing import Annotated, Self
+import math
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -58,17 +59,31 @@ class DatasetSource(DatasetSettings):
 class GridChange(Settings):
     """Changes to the grid that a model was trained with."""
 
-    range_m: Range | None = Field(
+    range_m: Range | Literal["auto"] | None = Field(
         default=None,
         description="The region that the model sees, as [x_min, y_min, z_min, x_max, y_max, z_max] "
-        "in metres in the ego's frame. null keeps the model's own.",
+        "in metres in the ego's frame. null keeps the model's own, and auto takes x and y from the "
+        "range that the data set scores.",
     )
     voxel_m: float | None = Field(
         default=None, description="The side of a voxel in metres. null keeps the model's own."
     )
 
-    def applied_to(self, grid: Grid) -> Grid:
-        return Grid.parse(dict(grid) | self.model_dump(exclude_none=True), "grid.")
+    def applied_to(self, grid: Grid, dataset: DatasetSettings) -> Grid:
+        values = dict(grid) | self.model_dump(exclude_none=True)
+        if self.range_m == "auto":
+            values["range_m"] = _covering(dataset.truth_range_m, grid, values["voxel_m"])
+        return Grid.parse(values, "grid.")
+
+
+def _covering(scored: Range, grid: Grid, voxel_m: float) -> Range:
+    """The range `scored`, widened evenly to a multiple of four voxels, with `grid`'s heights."""
+    ends, patch_m = [], 4 * max(voxel_m, 1e-3)
+    for low, high in (scored[0::3], scored[1::3]):
+        margin_m = (math.ceil(round((high - low) / patch_m, 6)) * patch_m - (high - low)) / 2
+        ends.append((round(low - margin_m, 6), round(high + margin_m, 6)))
+    (x_min, x_max), (y_min, y_max) = ends
+    return x_min, y_min, grid.range_m[2], x_max, y_max, grid.range_m[5]
 
 
 DatasetField = Annotated[

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from airfusion_perception.alignment.settings import Corrections
 from airfusion_perception.common.devices import Precision
@@ -36,6 +36,11 @@ class Pipeline(Output):
         default=DEFAULT_CHECKPOINT,
         description="The weights: a file, a training run's folder, an OpenCOOD folder, or the name "
         "of a shipped model.",
+    )
+    model: dict[str, Any] | None = Field(
+        default=None,
+        description="For a checkpoint of your own network, its class as module.Class. For one with "
+        "a part of your own, give model.encoder, model.backbone or model.head instead.",
     )
     grid: GridChange = Field(default=GridChange(), description="Changes to the model's grid.")
     fuse_at: Annotated[FuseAt | None, Help()] = Field(
@@ -98,6 +103,20 @@ class Pipeline(Output):
             defaults, link = own_defaults(find_scheme(name)), values.get("link")
             return values | {"link": defaults | link} if isinstance(link, dict) else values
         return values
+
+    def named(self) -> dict[str, Any]:
+        """The `model` settings with which to open `checkpoint`."""
+        return self.model if isinstance(self.model, dict) else {}
+
+    @field_validator("model", mode="before")
+    @classmethod
+    def _require_a_class(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            raise ValueError(
+                f"model={value} is not a class of the form module.Class. To choose trained "
+                f"weights, use checkpoint={value}."
+            )
+        return value
 
     def point(self) -> OperatingPoint:
         radio = Radio.parse({name: getattr(self, name) for name in Radio.model_fields})

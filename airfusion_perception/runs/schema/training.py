@@ -1,8 +1,8 @@
 """The settings of `train` and `check`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from airfusion_perception.common.settings import Settings
 from airfusion_perception.model.config import ModelConfig
@@ -37,14 +37,25 @@ class Train(Pipeline):
         description="The model to train further: a file, a training run's folder, an OpenCOOD "
         "folder, or the name of a shipped model.",
     )
-    model: Annotated[ModelConfig | None, Help()] = Field(
-        default=None, description="The network to train from random weights."
+    model: Annotated[ModelConfig | dict[str, Any] | None, Help()] = Field(  # type: ignore[assignment]
+        default=None,
+        description="The network to train from random weights, or module.Class for your own. "
+        "model.<name> changes one of its settings.",
     )
     train: Annotated[
         TrainSettings,
         Help("steps", "batch_size", "power_dbm", "crop_m", "freeze_encoder", itself=False),
     ] = Field(default=TrainSettings(), description="The schedule, the samples and the losses.")
     validation: Validation = Field(default=Validation(), description="The validation frames.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _parse_model(cls, values: Any) -> Any:
+        """The settings of a user's network stay a mapping, as do the names for a checkpoint."""
+        model = values.get("model") if isinstance(values, dict) else None
+        if isinstance(model, dict) and "_target_" not in model and not values.get("checkpoint"):
+            return values | {"model": ModelConfig.parse(model, "model.")}
+        return values
 
 
 class Check(Settings):

@@ -1,0 +1,1 @@
+"""The networks and checkpoint folders of OpenCOOD and the projects derived from it."""

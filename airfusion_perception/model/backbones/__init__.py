@@ -1,0 +1,1 @@
+"""The backbones, which run on the fused features at the ego."""

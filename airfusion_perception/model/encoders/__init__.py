@@ -1,0 +1,1 @@
+"""The encoders, which turn an agent's points into the features that it can send."""
