@@ -24,7 +24,7 @@ from airfusion_perception.radio.control import ListCode
 from airfusion_perception.radio.links.carrier import Carrier
 from airfusion_perception.radio.links.shannon.carrier import ShannonCarrier
 
-_MOST_RUNS = 20  # the pairing went first if the time left held the control of no more runs
+_MOST_RUNS = 20  # the pairing went first if the time left was at most so many runs' control
 
 
 class OldSwitches(Settings):

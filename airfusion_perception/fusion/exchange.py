@@ -1,4 +1,4 @@
-"""What the metrics learn of an exchange. Unlike the ego, they may see the clean features."""
+"""The result of a scheme, and the report on it. Unlike the ego, metrics may see clean features."""
 
 from dataclasses import dataclass, field, replace
 
@@ -36,7 +36,7 @@ class Exchange:
 
     Attributes:
         received: What the ego now has: features from `FeatureScheme.deliver`, points, or boxes.
-        cells_sent: [V], the cells of the voxels that went across, for `voxels_sent`.
+        cells_sent: [V], the cells of the voxels that were delivered, for `voxels_sent`.
         left_out: The agents that had something to send, of which nothing arrived.
         sent: The rows that got through, as their senders had them, for `aircomp_mse`.
         protocol: For a scheme that has several protocols, the name of the one that it used.
@@ -53,7 +53,7 @@ class Exchange:
     """
 
     received: Received
-    cells_sent: NDArray = field(default_factory=_empty)  # the voxels that went across
+    cells_sent: NDArray = field(default_factory=_empty)  # the voxels that were delivered
     left_out: tuple[int, ...] = ()  # agents that had something to send, of which nothing arrived
     sent: Voxels | None = None  # the rows that got through, as their senders had them
     grant: GrantReport | None = None  # of the built-in over-the-air schemes
@@ -81,13 +81,13 @@ class Exchange:
 
 @dataclass(frozen=True)
 class LinkReport:
-    """What one frame's exchange cost and gave. The arrays of blocks are empty without AirComp."""
+    """The cost and quality of one frame's link. Arrays over blocks are empty without AirComp."""
 
     ledger: Ledger
     cells_sent: NDArray
     left_out: tuple[int, ...]
     snr: NDArray  # [B], the gamma that the ego planned, linear
-    measured_snr: NDArray  # [B], the same as it came out
+    measured_snr: NDArray  # [B], the SNR that was achieved, on the same scale
     error: NDArray  # [B], the mean square error of a fused feature
     proven: NDArray  # bool [B], where the solver searched for a proof
     solver_ms: float
@@ -128,7 +128,11 @@ class LinkReport:
 
 
 def _superposed(exchange: Exchange, medium: Medium, over_the_air: bool) -> tuple[float, int] | None:
-    """The medium does not know the voxels of a user's scheme, so it counts resource elements."""
+    """The voxels that were added up in the air, and all that were received. None if digital.
+
+    The medium does not know the voxels of a user's scheme, so their share is taken to be that of
+    the resource elements with several senders.
+    """
     carrier, got = carrier_of(medium), exchange.received
     received = len(got.cell if isinstance(got, ReceivedFeatures) else exchange.cells_sent)
     if exchange.grant:

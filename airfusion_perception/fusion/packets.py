@@ -1,4 +1,4 @@
-"""Voxel lists on their way to the ego: alone, or each with a digital payload."""
+"""Sending voxel lists to the ego, alone or in packets with a digital payload."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ def list_bits(cells: NDArray, medium: Medium) -> int:
 
 
 def _feedback_bits(agent: NDArray, cell: NDArray, medium: Medium, more_bits: int) -> NDArray:
-    """Each agent's list and `more_bits` [K], from rows ordered by agent and cell. 0 for no list."""
+    """The bits [K] of each agent's list plus `more_bits`, or 0 for an agent without rows."""
     lists = np.split(cell, np.searchsorted(agent, np.arange(1, medium.agents)))
     return np.array([list_bits(own, medium) + more_bits if len(own) else 0 for own in lists])
 
@@ -35,7 +35,7 @@ def send_lists(
 
 
 class PacketRoom:
-    """How long a packet each of `senders` expects to get through in the time that is left."""
+    """Estimates the largest packet that each of `senders` can deliver in the time that is left."""
 
     def __init__(self, medium: Medium, senders: Sequence[int]) -> None:
         self._medium, carrier = medium, carrier_of(medium)

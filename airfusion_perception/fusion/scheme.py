@@ -37,7 +37,7 @@ class Scheme(Settings):
     Attributes:
         name: what `scheme=` takes for a built-in scheme.
         family: whether the air adds its data up, it sends bits, or it is only for comparison.
-        sends: what it carries. Only features can be trained through, or fused by the layer.
+        sends: what it carries. Training and the layer work only with features.
 
     Examples:
         The ego keeps to its own boxes, and sends nothing:
@@ -57,7 +57,7 @@ class Scheme(Settings):
 
     @abstractmethod
     def exchange(self, agents: Agents, medium: Medium) -> Exchange:
-        """Play one frame: each helper's part, and the ego's up to what it then has."""
+        """Run one frame's communication for all agents, and return what the ego receives."""
 
     def check(self, channel: Channel, budget_ms: float | None) -> None:
         """Raise a `ValueError` if these settings cannot work on the channel or in the budget."""
@@ -89,7 +89,7 @@ class PoolingScheme(Scheme):
         return Pooling(self.pooling or agents.pooling, weights=self.weights)
 
     def deliver(self, agents: Agents, rows: Voxels) -> ReceivedFeatures:
-        """What the ego has if just these `rows` reach it, exactly as they are given here."""
+        """The ego's features if exactly these `rows` reach it, with the values given here."""
         own = _rows_kept_by_ego(agents.voxels, rows.cell[rows.agent == 0])
         pooling = self.exact_pooling(agents)
         count = self.agents_pooled(agents, rows.senders())
@@ -120,7 +120,7 @@ class SelectingScheme(Scheme):
         return super().reads(setting) and (setting != "threshold" or self.selection)
 
     def worth_sending(self, voxels: Voxels) -> NDArray:
-        """A mask [N]. Without scores, every occupied voxel is worth sending."""
+        """A mask [N] of the rows that reach `threshold`. Without scores it selects all rows."""
         if self.selection and voxels.score is not None:
             return (voxels.score if voxels.worth is None else voxels.worth) >= self.threshold
         return np.ones(len(voxels.cell), bool)
@@ -158,11 +158,11 @@ class FeatureScheme(PoolingScheme, SelectingScheme):
     )
 
     def possible_senders(self, agents: Agents) -> list[int]:
-        """Who may send, as all know before anyone has. A lone ego sends nothing to itself."""
+        """The agents that may send, which all know in advance. An ego without helpers does not."""
         return [0] * (self.ego_transmits and bool(agents.helpers)) + list(agents.helpers)
 
     def offer(self, agents: Agents) -> Voxels:
-        """The rows that their agents would like to send, whatever time there is."""
+        """The rows that the senders select, before any limit on time is applied."""
         voxels = agents.voxels
         allowed = np.zeros(voxels.agents, bool)
         allowed[self.possible_senders(agents)] = True
@@ -225,5 +225,5 @@ def _rows_kept_by_ego(voxels: Voxels, sent_cells: NDArray) -> Voxels:
 
 
 def unheard(offered: NDArray, arrived: NDArray) -> tuple[int, ...]:
-    """The agents that are among those of the rows `offered`, and not of the rows `arrived`."""
+    """The agents that appear in `offered` but not in `arrived`, ascending."""
     return tuple(sorted(set(offered.tolist()) - set(arrived.tolist())))

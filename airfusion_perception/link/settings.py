@@ -36,7 +36,7 @@ _AllFields: Any = create_model("_AllFields", __base__=Settings, **_fields)
 
 
 class LinkSettings(_AllFields):
-    """All `link.` settings, with the defaults of `link=fast`. docs/settings.md explains each."""
+    """All `link.` settings, with the defaults of `link=fast`."""
 
     deadline_ms: _Milliseconds | Literal["auto"] | None = Field(
         default="auto",
@@ -118,7 +118,7 @@ PAPER_LINK = LinkSettings(
 
 
 class Radio(Settings):
-    """All that decides how the helpers' data travels to the ego."""
+    """The scheme, power, link and channel by which the helpers' data reaches the ego."""
 
     scheme: SchemeName = Field(
         description="The fusion scheme: a built-in name, or `module.Class` for your own."
@@ -160,13 +160,13 @@ class Radio(Settings):
 
     @property
     def idealised(self) -> str:
-        """What this link gives away that no radio would, in words. Empty if nothing."""
-        gifts = {
+        """This link's idealisations, in words. It is empty if there are none."""
+        idealisations = {
             "error-free control": self.link.control_rate_mbps is not None,
             "perfect channel knowledge": self.link.channel_knowledge == "perfect",
         }
         has_radio = self.protocol.family != "no radio"
-        return " and ".join(name for name, given in gifts.items() if given and has_radio)
+        return " and ".join(name for name, on in idealisations.items() if on and has_radio)
 
     def medium(self, site: Site, seed: Seed, scored: bool) -> Medium:
         """Draw one frame's channel. `scored` says whether the model scores its voxels."""
@@ -182,9 +182,10 @@ class Radio(Settings):
         return can_plan(self.protocol, self.channel, pooling, scored or unlimited)
 
     def medium_settings(self, scored: bool) -> MediumSettings:
-        """`auto` sets a limit only where helpers can choose well what to send.
+        """The medium's settings, with `auto` resolved.
 
-        For that they need scores, and no waiver may fix the voxels beforehand.
+        `auto` sets a time limit only if the helpers can choose what to send. For that the model
+        has to score its voxels, and `link.waiver` must not fix them in advance.
         """
         link = self.link
         values = {name: getattr(link, name) for name in MediumSettings.model_fields}

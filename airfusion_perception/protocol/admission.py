@@ -14,21 +14,23 @@ def refused_agents(
     half_worth: float,
     voxels_in_time: Callable[[list[int]], float],
 ) -> tuple[int, ...]:
-    """The senders that cost more than they add.
+    """The senders that would cost the others more than they add.
 
-    A set of senders is worth the voxels that it has time for, times snr / (snr + s0), where s0 is
-    the SNR at which a voxel is worth half. A set's SNR comes from the paper's bound psi.
+    The value of a set of senders is the number of voxels that it has time for, times
+    snr / (snr + s0), where s0 is the SNR at which a voxel has half of its value. The set's SNR
+    comes from the paper's bound psi.
 
-    The bottleneck is taken out again and again, and the best set on that way is admitted. The
-    bottleneck is the sender with the heaviest load. If a set is short of time, it is the one with
-    the weakest link, because that link sets the rate of the grant.
+    The search removes the bottleneck sender repeatedly, and admits the best set that it meets.
+    The bottleneck is the sender with the heaviest load. If the set is short of time, it is the
+    sender with the weakest link, because that link sets the rate of the grant.
 
     Args:
         sparsity: bool [K, V], from the senders' lists.
         cost: [intervals, K, M], N0 / |h|^2 in mW.
-        mean_snr: [K], of each link.
-        half_worth: s0 over the power in mW.
-        voxels_in_time: how many voxels a set of senders could send before the deadline.
+        mean_snr: [K], each link's mean SNR.
+        block_voxels: The most voxels in a block.
+        half_worth: s0 divided by the power budget in mW.
+        voxels_in_time: Gives how many voxels a set of senders could send before the deadline.
     """
     cheapest = np.median(np.sort(cost, axis=-1), axis=0).cumsum(axis=-1)
     senders = np.flatnonzero(sparsity.any(axis=1)).tolist()

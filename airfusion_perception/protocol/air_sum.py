@@ -26,7 +26,7 @@ from airfusion_perception.radio.links.carrier import Carrier
 def superpose(signal: Signal, grant: Grant, carrier: Carrier, symbol_level: bool) -> torch.Tensor:
     """The sum of the normalised features on each voxel [V, L], as the ego receives it.
 
-    The blocks have their time in the ledger already. This function adds their energy.
+    The blocks' time is already in the ledger. This function adds their energy.
     """
     assignment, power, channel = grant.assignment, grant.power, carrier.channel
     stretches = carrier.reserved[-len(power.radiated_mw) :]
@@ -81,9 +81,9 @@ def csi_mismatch(assignment: Assignment, carrier: Carrier) -> NDArray:
 
 
 def measured_snr(signal: Signal, grant: Grant, summed: torch.Tensor, energy: NDArray) -> NDArray:
-    """For the metrics: a sender's feature power over all error in the sum, in each block [B].
+    """For the metrics: a sender's feature power divided by the total error power in each block [B].
 
-    It is on the scale of gamma. `energy` [entries, S or 1] is |x|^2.
+    It is scaled to be comparable with gamma. `energy` [entries, S or 1] is |x|^2.
     """
     blocks, snr = grant.assignment.blocks, grant.power.planned_snr
     with torch.no_grad():

@@ -75,7 +75,7 @@ class AirCompDesign(FeatureScheme):
 
     @abstractmethod
     def grant_bits_per_voxel(self, senders: int) -> tuple[float, float]:
-        """Estimates of both parts for one voxel, which a helper needs before it sends its list."""
+        """Estimates of both parts of `grant_bits` per voxel, by which a helper sizes its list."""
 
     @property
     def allows_orthogonal(self) -> bool:
@@ -83,7 +83,7 @@ class AirCompDesign(FeatureScheme):
         return False
 
     def feedback(self, selected: Voxels, timing: Timing) -> Voxels:
-        """The rows that the ego learns of. A list ends with the mean power of its features."""
+        """Send the voxel lists, each with its features' mean power. Returns the rows listed."""
         medium = timing.medium
         power_bits = 0 if self.power_control == "nominal" else timing.code.level_bits
         return send_lists(selected, medium, power_bits, timing.list_symbols())
@@ -98,13 +98,13 @@ class AirCompDesign(FeatureScheme):
         return cell, admitted.sparsity(cell)
 
     def before_air(self, signal: Signal) -> Signal:
-        """What the senders make of their normalised features."""
+        """Transform the normalised features before they are sent. By default, unchanged."""
         return signal
 
     def after_air(
         self, summed: torch.Tensor, transmitters: NDArray, feature_snr: NDArray
     ) -> tuple[torch.Tensor, NDArray]:
-        """What the ego makes of the sums [V, L] of so many `transmitters` [V], and their SNRs."""
+        """Transform the received sums [V, L] and their SNRs [V]. By default, unchanged."""
         return summed, feature_snr
 
     def check(self, channel: Channel, budget_ms: float | None) -> None:

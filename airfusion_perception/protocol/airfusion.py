@@ -36,7 +36,7 @@ class AirComp(AirCompDesign):
         protocol, layout = self.policy.collect_feedback(self, offered, agents, medium)
 
         # The ego has cut the voxels into blocks of at most M. The lengths of the messages in steps
-        # 3 and 4 depend on the blocks alone, so their time is taken here, with that of the data.
+        # 3 and 4 depend on the blocks alone, so their time is reserved here with the data's.
         # This tells which blocks meet the deadline, and which draw of the channel each one meets.
         if not (protocol and layout and (schedule := protocol.schedule(layout))):
             alone, lost = self.deliver(agents, offered.none()), tuple(offered.senders())
@@ -105,7 +105,7 @@ class AirComp(AirCompDesign):
         return sums, known_snr
 
     def using(self, power_rule: PowerRule, policy: Policy) -> Self:
-        """A copy with this power rule, and this way to choose each frame's protocol."""
+        """A copy with this power rule, and this policy for choosing each frame's protocol."""
         scheme = self.model_copy()
         scheme._power_rule, scheme._policy = power_rule, policy
         return scheme

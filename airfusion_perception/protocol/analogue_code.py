@@ -8,8 +8,8 @@ from airfusion_perception.features.pooling import Pooling, root, transformed
 from airfusion_perception.features.statistics import FeatureStatistics
 from airfusion_perception.features.voxels import Voxels
 
-# For each p: the SNR in dB from which it has the least square error, and its best a. Both are
-# fitted to the features of F-Cooper and of checkpoint=paper on simulated scenes.
+# For each p: the SNR in dB above which it has the least square error, and the exponent a of
+# `MaximumCode`. Both are fitted to simulated scenes, with F-Cooper and checkpoint=paper.
 _NORMS = {1: (-np.inf, 0.8), 2: (20, 0.7), 4: (75, 0.55), 8: (200, 0.4), 16: (np.inf, 0.4)}
 _NOISE_FLOOR = 2.0  # in standard deviations
 
@@ -53,7 +53,7 @@ class MaximumCode(SumCode):
 
     A voxel with one sender needs no maximum, and goes as it is. On a voxel with n > 1 senders
     each sends x^p, and the ego takes (sum / n^a)^(1/p): the sum overshoots its largest term by a
-    factor between 1 and n. A larger p comes closer to the maximum, and sinks more of the small
+    factor between 1 and n. A larger p comes closer to the maximum, but loses more of the small
     features in the noise. `slot` [N] is the voxel of each row, and `norm` is p.
     """
 
@@ -76,7 +76,7 @@ class MaximumCode(SumCode):
             kinds.append((shares / sigma, mu / sigma, sigma))
         rows_of, offsets, sigmas = zip(*kinds, strict=True)
         order = np.argsort(np.argsort(shared[slot], kind="stable"))
-        # The offset only saves power, so that of the commoner kind of voxel serves both.
+        # The offset only saves power, so both kinds of voxel use that of the more common kind.
         self.empty = -offsets[int(shared.mean() > 0.5)]
         self.rows = torch.cat(rows_of)[sent.on_device(order)] + self.empty
         self._sigma = torch.where(self._shared, sigmas[1], sigmas[0]).to(self.rows)
@@ -92,7 +92,7 @@ class MaximumCode(SumCode):
 
 
 def _above_noise(total: torch.Tensor, deviation: torch.Tensor) -> torch.Tensor:
-    """Sums [V, L] with 0 where noise of this `deviation` [V, 1] explains them.
+    """The sums [V, L], set to 0 where they are within the noise of this `deviation` [V, 1].
 
     Most features after a ReLU are 0, and a maximum would keep all noise that is positive. This
     is the non-negative garrote: it is continuous, and leaves large values nearly as they are.

@@ -24,18 +24,18 @@ class Blocks:
     subset: NDArray  # [V]
     block: NDArray  # [V]
     place: NDArray  # [V], each voxel's column in its block
-    # [B], ascending. A block has the subsets of the one before of its mix, in the same columns,
-    # unless it leaves some of them empty.
+    # [B], ascending. Blocks with the same mix have the same subsets in the same columns, though
+    # the later ones may leave some columns empty.
     mix: NDArray
 
     @classmethod
     def cut(cls, sparsity: NDArray, block_voxels: int, how: Cut) -> "Blocks":
-        """Cut in raster order, deal, repeat, or pad.
+        """Cut the voxels of `sparsity` [K, V] into blocks of at most `block_voxels`.
 
-        Neighbours share a pattern, so raster order leaves the pairing little to choose. Dealing
-        the voxels round the blocks, one subset after the other, gives every block nearly the
-        same mix. Repeating makes runs of blocks with just the same, which can share a grant.
-        Padding makes one run of all, and pays with places that stay empty.
+        - `raster` keeps their order. Neighbours have the same senders, so the pairing gains little.
+        - `dealt` deals each subset's voxels to the blocks in turn, so all have a similar mix.
+        - `repeated` makes runs of blocks with exactly the same mix, which can share a grant.
+        - `padded` makes all blocks one such run, at the cost of subcarriers that stay idle.
         """
         voxels, order = sparsity.shape[1], np.lexsort(sparsity)
         columns = sparsity.T[order]
@@ -51,7 +51,7 @@ class Blocks:
             block, place, mix = _pad_one_mix(np.bincount(subset), block_voxels)
             block, place = block[turn], place[turn]
         else:
-            # No fuller than so many blocks have to be: each idle subcarrier avoids a deep fade.
+            # Blocks are filled no more than necessary, since an idle subcarrier avoids a fade.
             block, place, mix = _repeat_mixes(np.bincount(subset), -(-voxels // len(mix)))
             block, place = block[turn], place[turn]
         return cls(sparsity, columns[starts], subset, block, place, mix)
@@ -72,7 +72,7 @@ class Blocks:
 
     @property
     def shares_voxels(self) -> bool:
-        """Whether the air has anything to add up."""
+        """Whether any voxel has two or more senders."""
         return bool(self.patterns.sum() > len(self.patterns))
 
     def runs(self, interval: NDArray) -> tuple[NDArray, NDArray]:
@@ -90,7 +90,7 @@ class Blocks:
         return np.bincount(self.block * subsets + self.subset, minlength=size).reshape(-1, subsets)
 
     def first(self, blocks: int) -> "Blocks":
-        """So many blocks from the start, and their voxels."""
+        """The first `blocks` blocks, with their voxels."""
         keep = self.block < blocks
         per_voxel = self.subset[keep], self.block[keep], self.place[keep]
         return Blocks(self.sparsity[:, keep], self.patterns, *per_voxel, self.mix[:blocks])
@@ -105,8 +105,8 @@ class Blocks:
     ) -> tuple[NDArray, NDArray, float]:
         """Solve every run of blocks under `cost` [B, K, M].
 
-        With `gains` [B, N, K, M] at several antennas, a method that evens out the loads goes on
-        under the costs that each subset's combiner leaves. Nothing is then proven.
+        With `gains` [B, N, K, M] at several antennas, a method that balances the loads continues
+        with the costs after each subset's combiner. The result is then not proven optimal.
 
         Returns each voxel's subcarrier [V], each block's proof [B], and the milliseconds taken.
         """
@@ -155,9 +155,9 @@ class Blocks:
 
 
 def _pad_one_mix(sizes: NDArray, block_voxels: int) -> tuple[NDArray, NDArray, NDArray]:
-    """The fewest blocks in which each subset keeps its places, and goes round them.
+    """The fewest blocks such that each subset has the same places in all of them.
 
-    There must be no more subsets than places. It returns what `_repeat_mixes` does.
+    There must be no more subsets than places. The result is as for `_repeat_mixes`.
     """
     blocks = -(-sizes.sum() // block_voxels)
     while (places := -(-sizes // blocks)).sum() > block_voxels:
@@ -167,9 +167,10 @@ def _pad_one_mix(sizes: NDArray, block_voxels: int) -> tuple[NDArray, NDArray, N
 
 
 def _repeat_mixes(sizes: NDArray, block_voxels: int) -> tuple[NDArray, NDArray, NDArray]:
-    """Fill blocks from subsets of these `sizes` [Q], with each mix of subsets as often as it goes.
+    """Fill blocks from subsets of these `sizes` [Q], repeating each mix as often as possible.
 
-    A mix shares a block's places out by D'Hondt's rule, which makes it last longest.
+    A mix divides a block's places among the subsets by D'Hondt's method, which maximises the
+    number of repetitions.
 
     Returns the block and the place of each voxel [V], subset by subset, and each block's mix [B].
     """
@@ -181,7 +182,7 @@ def _repeat_mixes(sizes: NDArray, block_voxels: int) -> tuple[NDArray, NDArray, 
         repeats.append(int(quotients[best[-1]]))
         left -= repeats[-1] * mixes[-1]
     counts = np.repeat(mixes, repeats, axis=0)
-    # A subset's voxels go round its blocks, so a block that misses the deadline takes no whole car.
+    # A subset's voxels are interleaved over its blocks, so that losing a block loses no whole car.
     subset, turn, block = np.nonzero(np.arange(block_voxels)[:, None] < counts.T[:, None])
     place = (counts.cumsum(axis=1) - counts)[block, subset] + turn
     return block, place, np.repeat(np.arange(len(mixes)), repeats)

@@ -1,4 +1,4 @@
-"""What the ego expects of channel estimates that are noisy or old."""
+"""The errors that the ego expects from noisy or outdated channel estimates."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,13 +7,13 @@ from airfusion_perception.protocol.pairing import Assignment
 from airfusion_perception.radio.links.carrier import Carrier
 from airfusion_perception.radio.links.slotted.carrier import SlotCarrier
 
-# What the unpredictable part of a gain is taken to be, as a share of the mean gain. The ego is
-# cautious when it sets the SNR, and takes a typical value when it judges the result.
+# The assumed power of the unpredictable part of a gain, relative to the mean gain. The ego assumes
+# a deep fade when it sets the SNR, and a typical one when it estimates the result.
 DEEP_FADE, USUAL_FADE = 0.1, 0.5
 
 
 def aged_costs(assignment: Assignment, carrier: Carrier, fade: float) -> NDArray:
-    """The costs [B, K, M] that the ego expects once the channel has moved on in its slots."""
+    """The costs [B, K, M] that the ego expects on the sidelink, given the age of its estimates."""
     assert isinstance(carrier, SlotCarrier)
     kept = carrier.ego_correlation(assignment.interval)[..., None] ** 2
     unforeseen = (1 - kept) * fade * carrier.mean_snr[:, None] / carrier.power_mw
@@ -28,7 +28,7 @@ def expected_csi_error(assignment: Assignment, carrier: Carrier) -> NDArray:
     if ageing or assignment.combiner is not None:  # the gains may be far from their mean
         cost = aged_costs(assignment, carrier, USUAL_FADE) if ageing else assignment.cost
         depth = assignment.of_entries(cost).clip(max=1e100) * carrier.mean_snr[blocks.entry_agent]
-        # A strong gain is no help against ageing, since it turns as fast as any other.
+        # A strong gain does not reduce ageing errors, since its phase changes just as fast.
         error = error * (depth / carrier.power_mw).clip(min=float(ageing))
     error = error + _transmitter_error(carrier, len(assignment.interval))[block]
     return np.bincount(blocks.entry_voxel, error)

@@ -58,7 +58,7 @@ def can_plan(scheme: Scheme, channel: Channel, pooling: PoolingName, ranked: boo
 
 
 def plan_frame(scheme: AirComp, agents: Agents, medium: Medium) -> Plan | None:
-    """Play a frame up to the pairing. Of the voxels' values, only the width is read.
+    """Run the protocol up to the pairing. It reads the number of features, but not their values.
 
     Returns None if nothing gets through.
     """
@@ -116,6 +116,6 @@ def run_plans(
 
 
 def _joined(indices: Sequence[NDArray], sizes: Sequence[int]) -> NDArray:
-    """Indices into several arrays of these `sizes`, as indices into their concatenation."""
+    """Convert indices into several arrays of these `sizes` to indices into their concatenation."""
     starts = np.cumsum(sizes) - sizes
     return np.concatenate([index + start for index, start in zip(indices, starts, strict=True)])

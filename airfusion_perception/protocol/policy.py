@@ -20,7 +20,7 @@ from airfusion_perception.protocol.variants.superposition import Superposition
 from airfusion_perception.radio.channels.base import from_db
 from airfusion_perception.radio.medium import Medium, carrier_of
 
-MAX_GRANT_OVERHEAD = 0.25  # of a block's data time. Beyond it, blocks share a short grant
+MAX_GRANT_OVERHEAD = 0.25  # relative to a block's data time. Above it, the grant is short
 PAIRING_FIRST_MARGIN = 1.05  # the pairing goes first if that is expected to deliver so much more
 _SIMILAR_LINKS = from_db(3)
 
@@ -54,7 +54,7 @@ class Policy:
         return _quickest(candidates, listed) if len(listed.cell) else (first, None)
 
     def timing(self, scheme: AirCompDesign, setup: Setup) -> Timing:
-        """The form of the grant: in slots, one for each block, or the short one."""
+        """The timing of the frame: slotted, with a grant for each block, or with a short grant."""
         if setup.medium.channel.slots:
             return SlotTiming(setup)
         timing = Timing(setup)
@@ -87,7 +87,7 @@ class Policy:
 
 
 def _may_pair_first(scheme: AirCompDesign, timing: Timing) -> bool:
-    """Nobody can then be refused or get more subcarriers, so the links have to be similar."""
+    """Whether `PairingFirst` applies. It gives all senders equal shares, so needs similar links."""
     carrier, channel = timing.carrier, timing.carrier.channel
     snr = carrier.mean_snr[timing.senders]
     return (

@@ -20,7 +20,7 @@ from airfusion_perception.radio.control import GrantCode
 from airfusion_perception.radio.links.carrier import Carrier
 
 PowerAccounting = Literal["nominal", "variance", "peak"]
-_HEADROOM = 1.25  # over a guessed load, since the features' power differs from symbol to symbol
+_HEADROOM = 1.25  # the margin on an estimated load, since the features' power varies by symbol
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class FeaturePower:
     """The power |x|^2 of the normalised features."""
 
     actual: NDArray  # [entries, S or 1]
-    assumed: NDArray  # [entries, S or 1], what the senders keep their budget for
+    assumed: NDArray  # [entries, S or 1], the power that the senders budget for
     reported: NDArray  # [K], each sender's mean, as the end of its list tells the ego
 
     @classmethod
@@ -120,7 +120,7 @@ class PowerControl:
     def _agree_on_snr(
         self, rule: PowerRule, at_senders: Uplinks, at_ego: Uplinks
     ) -> tuple[NDArray, NDArray, Uplinks]:
-        """Gamma for each voxel [V] and each block [B], and the links as the ego then knows them."""
+        """Gamma for each voxel [V] and each block [B], and the ego's updated view of the links."""
         loads = self._loads(rule, at_senders, at_ego)
         at_ego = rule.ego_view(at_ego, loads)
         wanted = _snr(rule, at_ego, loads)
@@ -159,9 +159,9 @@ class PowerControl:
 
 
 class GuessedLoads(PowerControl):
-    """On slots a report would cost a whole slot, so the ego guesses the loads from its estimates.
+    """On the sidelink a load report would cost a whole slot, so the ego estimates the loads.
 
-    The senders' estimates can change within a block, so they keep their budget symbol by symbol.
+    The senders' predicted gains change within a block, so they keep their budget in each symbol.
     """
 
     @staticmethod
@@ -217,7 +217,7 @@ class OwnSnr(PowerControl):
 
 
 def _lowest_of_run(snr: NDArray, run: NDArray) -> NDArray:
-    """Each SNR as the lowest of its `run`. It is 0 where no sender transmits anything."""
+    """Replace each SNR by the lowest in its `run`, or by 0 if nobody transmits in that run."""
     lowest = np.full(run.max() + 1, np.inf)
     np.minimum.at(lowest, run, snr)
     return np.where(lowest < np.inf, lowest, 0)[run]

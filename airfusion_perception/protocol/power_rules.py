@@ -133,7 +133,7 @@ class PowerRule(Settings):
 def checked_result(
     rule: PowerRule, method: str, result: NDArray, shape: tuple[int, ...]
 ) -> NDArray:
-    """What a `method` of a rule has returned, as floats, if it has the right type and `shape`."""
+    """The result of a rule's `method` as floats. Raises `InputError` for a wrong type or shape."""
     values = np.asarray(result)
     if values.shape != shape or values.dtype.kind not in "fiu":
         raise InputError(
@@ -209,7 +209,7 @@ class Mmse(PowerRule):
     def _regularisers(self, links: Uplinks, snr: NDArray) -> NDArray:
         """mu for each block and sender, [B, K], under the blocks' `snr` [B].
 
-        One over the root of a sender's power is concave and nearly linear in it, so Newton's
+        One over the root of a sender's power is concave and nearly linear in mu, so Newton's
         method converges from below within a few steps.
         """
         squares = np.where(links.gain > 0, links.gain**2, 1)

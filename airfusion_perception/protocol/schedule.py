@@ -20,7 +20,7 @@ class Layout:
     block_voxels: int
 
     def in_time(self, interval: NDArray) -> "Schedule | None":
-        """The first blocks, which were given the coherence intervals `interval`. None for none."""
+        """The blocks that were given the coherence intervals `interval`. None if there are none."""
         if not len(interval):
             return None
         whole = Schedule(**vars(self), interval=interval)
@@ -50,6 +50,6 @@ class Layout:
 
 @dataclass(frozen=True)
 class Schedule(Layout):
-    """Blocks that have their time on the air, but no subcarriers and no power yet."""
+    """Blocks whose airtime is reserved, before the pairing and the power control."""
 
     interval: NDArray  # [B], the coherence interval of each block

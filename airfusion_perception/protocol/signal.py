@@ -77,7 +77,7 @@ class Signal:
         else:
             real_parts = block_symbols(self.rows.shape[1], self.iq) * (2 if self.iq else 1)
             energy = torch.cat([x.square().sum(dim=1, keepdim=True) for x in parts]) / real_parts
-        # A diverged model has to reach the loss, which reports it, and not trip the solver.
+        # NaN from a diverged model must not crash the solver. The loss reports it later.
         table = energy.cpu().double().nan_to_num(nan=1.0, posinf=1e300).numpy()
         return table[self.row_of_entry()]
 

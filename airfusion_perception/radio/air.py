@@ -36,7 +36,7 @@ def superposition(
 
 
 def clipped(symbols: torch.Tensor, limit_db: float) -> torch.Tensor:
-    """OFDM symbols [K, T, M] after each sender has clipped them at `limit_db` over its mean."""
+    """OFDM symbols [K, T, M] clipped at `limit_db` above each sender's mean power."""
     subcarriers = symbols.shape[-1]
     wave = torch.fft.ifft(symbols, _OVERSAMPLING * subcarriers)
     power = wave.real.square() + wave.imag.square()

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from airfusion_perception.common.jit import compiled
 
-HEADER_BITS = 24  # the sizes that a reader of a list or a grant needs first
-_LENGTH_BITS = 4  # of each gap in a short list
+HEADER_BITS = 24  # the field sizes at the start of a list or a grant
+_LENGTH_BITS = 4  # the length field of each gap in a short list
 
 
 @compiled()
@@ -31,12 +31,12 @@ def arrangement_bits(counts: NDArray) -> NDArray:
 class ListCode:
     """The code of an agent's voxel list, which is the paper's sparsity feedback.
 
-    It sends the gaps between the ascending cells: how many gaps have each binary length, in which
-    order those lengths come, and each gap's bits after the leading one.
+    It encodes the gaps between the ascending cell numbers in three parts: how many gaps have each
+    binary length, the order of those lengths, and each gap's bits after its leading one.
     """
 
-    typical_bits = (85, 11.0)  # about what a list with its level takes: once, and for each voxel
-    depth_bits = 0  # to name the features' bit depth, for which the header has a field
+    typical_bits = (85, 11.0)  # a typical list with its power level: fixed, and per voxel
+    depth_bits = 0  # extra bits for the features' bit depth, which the header already holds
 
     def bits(self, cells: NDArray) -> int:
         """The length of a list of ascending `cells`, at least one."""
@@ -49,9 +49,9 @@ class ListCode:
 
 
 class ShortListCode(ListCode):
-    """Takes a second form where that is shorter, which it is for a few cells.
+    """A list code that switches to a second form where that is shorter, as it is for few cells.
 
-    That form has a flag, the number of cells, and each gap after its own binary length.
+    The second form has a flag, the number of cells, and each gap preceded by its binary length.
     """
 
     typical_bits = (25, 11.5)
@@ -83,12 +83,13 @@ def _gap_lengths(cells: NDArray) -> tuple[NDArray, int]:
 
 
 def pairing_bits(per_block: NDArray, subcarriers: int, dealt: bool, in_order: bool) -> NDArray:
-    """The grant's part for each block [B]: which subset each subcarrier serves.
+    """The grant's bits for each block [B], which say which subset each subcarrier serves.
 
     Args:
         per_block: [B, Q], how many voxels of each subset each block holds.
-        dealt: the dealing rule lets helpers work `per_block` out from the subsets' sizes.
-        in_order: voxels take the subcarriers in their order, so no pairing was chosen.
+        subcarriers: M.
+        dealt: Whether the blocks are dealt, so that helpers can derive `per_block` themselves.
+        in_order: Whether voxels take the subcarriers in their order, so no pairing was chosen.
     """
     bits = np.zeros(len(per_block), int)
     if not dealt:
@@ -99,7 +100,7 @@ def pairing_bits(per_block: NDArray, subcarriers: int, dealt: bool, in_order: bo
 
 
 def assignment_bits(senders: int, subcarriers: int) -> int:
-    """A digital grant: for each subcarrier, one of the senders or none."""
+    """The bits of a digital grant, which names one sender or none for each subcarrier."""
     return ((senders + 1) ** subcarriers - 1).bit_length()
 
 
@@ -110,10 +111,10 @@ class GrantCode:
     _steps_per_decade = 1000
 
     def round_level(self, ratio: NDArray, up: bool) -> NDArray:
-        """A level as its bits carry it. 0 and infinity stay."""
+        """Quantise linear levels up or down to the code's steps. 0 and infinity are unchanged."""
         with np.errstate(divide="ignore"):
             steps = self._steps_per_decade * np.log10(ratio)
-        # A level that is on a step already must not lose one to the logarithm's error.
+        # The tolerance keeps a level that is exactly on a step from moving to the next one.
         steps = np.ceil(steps - 1e-9) if up else np.floor(steps + 1e-9)
         return 10 ** (steps / self._steps_per_decade)
 
@@ -140,7 +141,7 @@ class ExactGrantCode(GrantCode):
 
 
 class ShortGrantCode(GrantCode):
-    """For a weak link: levels in steps of 0.25 dB, and a table in which small numbers are short."""
+    """A shorter code for weak links, with levels in steps of 0.25 dB and a compact table."""
 
     level_bits = 11
     _steps_per_decade = 40

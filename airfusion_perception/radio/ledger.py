@@ -12,15 +12,15 @@ CONTROL: tuple[Phase, ...] = ("query", "pilots", "feedback", "grant")
 
 @dataclass(frozen=True)
 class Transmission:
-    """A stretch of time in one phase, within one coherence interval."""
+    """One entry of the ledger: a span of time in one phase and one coherence interval."""
 
     phase: Phase
-    interval: int  # which draw of the channel it crossed
+    interval: int  # the coherence interval, or on the sidelink the slot
     symbols: float  # its length in OFDM symbols
-    bits: NDArray  # [K], what each agent got across; zeros for pilots and analogue data
+    bits: NDArray  # [K], the bits delivered from each agent; zeros for pilots and analogue data
     energy: NDArray  # [K], each agent's power in mW, summed over the symbols
     listeners: tuple[int, ...] = (0,)  # the ego, unless the ego broadcasts
-    repeats: float = 1  # a very long message goes round the same draws many times
+    repeats: float = 1  # a very long message reuses the same channel draws this many times
     analogue: bool = False  # whether it carries analogue symbols in place of bits
 
 
@@ -40,30 +40,30 @@ class Ledger:
 
     symbols_per_ms: float
     transmissions: list[Transmission] = field(default_factory=list)
-    subcarriers: int = 0  # of the band
+    subcarriers: int = 0  # the width of the band
 
     def time_ms(self, *phases: Phase) -> float:
-        """The time of the phases named."""
+        """The total time of the given phases, in ms."""
         return self._symbols(phases) / self.symbols_per_ms
 
     def bits(self, *phases: Phase) -> float:
-        """The bits of the phases named, of all agents together."""
+        """The bits that all agents together delivered in the given phases."""
         bits = [t.bits * t.repeats for t in self.transmissions if t.phase in phases]
         return round(float(np.sum(bits)), 6)
 
     @property
     def airtime_ms(self) -> float:
-        """The data phase."""
+        """The time of the data phase, in ms."""
         return self.time_ms("data")
 
     @property
     def control_ms(self) -> float:
-        """All phases but the data."""
+        """The time of all phases except the data, in ms."""
         return self.time_ms(*CONTROL)
 
     @property
     def total_ms(self) -> float:
-        """All phases together, which `link.deadline_ms` limits."""
+        """The time of all phases, in ms. `link.deadline_ms` limits it."""
         return self.time_ms(*CONTROL, "data")
 
     @property
@@ -90,7 +90,7 @@ class Ledger:
 
     @property
     def energy_mj(self) -> float:
-        """What all agents radiated, the ego too."""
+        """The energy that all agents radiated, including the ego, in mJ."""
         energy = np.sum([t.energy * t.repeats for t in self.transmissions])
         return float(energy) / self.symbols_per_ms / 1e3
 

@@ -1,4 +1,4 @@
-"""The medium: the only way from one agent to another."""
+"""The medium, through which all communication between the agents passes."""
 
 import math
 import warnings
@@ -188,7 +188,7 @@ class Medium:
                 )
 
     def _within_budget(self, x: torch.Tensor, element_mw: NDArray) -> tuple[torch.Tensor, NDArray]:
-        """Symbols that missed the deadline must not lend their power to those that were sent."""
+        """Scale down senders that exceed their budget over the symbols that met the deadline."""
         excess = element_mw.sum(axis=2).mean(axis=1)[:, None, None] / self.power_mw
         if excess.max() <= _POWER_TOLERANCE:
             return x, element_mw

@@ -9,6 +9,6 @@ RESOURCE_BLOCK = 12  # subcarriers
 
 @dataclass(frozen=True)
 class Slots:
-    """What a channel with slots tells the medium."""
+    """The link layer's parameters on a channel with slots."""
 
     retransmissions: int  # how often a failed block is sent again

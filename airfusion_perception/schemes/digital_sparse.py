@@ -1,4 +1,4 @@
-"""The fair digital rival."""
+"""The tuned digital baseline, which sends the same selected voxels as AirFusion."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ from airfusion_perception.radio.medium import Medium, carrier_of
 
 
 class DigitalSparse(FeatureScheme):
-    """Each sender quantises its own voxels alone, and sends the best first."""
+    """Each sender quantises only the voxels that it occupies, and sends the best first."""
 
     name = "digital_sparse"
 
@@ -40,9 +40,9 @@ class DigitalSparse(FeatureScheme):
         )
 
     def _bit_depths(self, offered: Voxels, agents: Agents, medium: Medium) -> NDArray:
-        """Each sender's bits a feature [K], which it names in its first list.
+        """Each sender's bits per feature [K], which it announces in its first list.
 
-        More voxels are worth more than finer ones. So a sender takes the finest depth at which it
+        Sending more voxels helps more than finer steps. So a sender takes the most bits at which it
         expects all of its voxels to fit, and one bit if there is none.
         """
         bits = np.full(offered.agents, self.bits or USUAL_BITS)

@@ -1,4 +1,4 @@
-"""The lower reference."""
+"""The lower bound for comparisons: no cooperation."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from airfusion_perception.radio.medium import Medium
 
 
 class EgoOnly(PoolingScheme):
-    """The ego has no help."""
+    """The ego detects from its own point cloud alone."""
 
     name = "ego_only"
     family = "no radio"

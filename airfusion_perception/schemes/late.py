@@ -21,9 +21,9 @@ _FINE_STEPS = np.array([0.01] * 6 + [0.001, 2.0**-16])  # metres, radians, and t
 
 
 class TightCode:
-    """A box and its score as one whole number, with a digit for each of the eight values.
+    """A box and its score as one mixed-radix integer, with one digit per value.
 
-    The steps are as coarse as an IoU of 0.7 bears: 0.15 m, 4 degrees, and 4 % of a length.
+    The steps are as coarse as an IoU of 0.7 allows: 0.15 m, 4 degrees, and 4 % of a length.
     """
 
     def __init__(self, range_m: Range) -> None:

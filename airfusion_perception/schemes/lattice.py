@@ -54,7 +54,7 @@ class Lattice(SparseAirComp):
         return (index - top / 2) * self.step + (values - values.detach())
 
     def _error_power(self, deviation: NDArray) -> NDArray:
-        """What is left of normal noise with this deviation [V] after rounding."""
+        """The error power [V] that Gaussian noise with this deviation leaves after rounding."""
         from scipy.special import erfc  # slow to import, and few runs need it
 
         steps = np.arange(1, 7)[:, None]

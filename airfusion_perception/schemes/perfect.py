@@ -1,4 +1,4 @@
-"""The upper reference."""
+"""The upper bound for comparisons: an ideal link."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from airfusion_perception.radio.medium import Medium
 
 
 class Perfect(PoolingScheme):
-    """The ego is handed all voxels exactly, with no channel and no selection. No radio can."""
+    """The ego gets all voxels exactly, with no channel, no selection and no airtime."""
 
     name = "perfect"
     family = "no radio"

@@ -88,13 +88,13 @@ class Vanilla(SparseAirComp):
 
 
 class Greedy(SparseAirComp):
-    """Algorithm 1."""
+    """The greedy pairing of the paper's Algorithm 1."""
 
     name = "greedy"
 
 
 class Refined(SparseAirComp):
-    """Algorithm 1, and then swaps that even out the senders' loads."""
+    """The paper's Algorithm 1, followed by swaps that balance the senders' loads."""
 
     name = "refined"
 
@@ -117,7 +117,7 @@ class Optimal(SparseAirComp):
 
 
 class Custom(SparseAirComp):
-    """A user's own `PairingRule`."""
+    """Pairs with the user's own `PairingRule`, which `link.rule` names."""
 
     name = "custom"
 

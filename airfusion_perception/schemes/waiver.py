@@ -14,13 +14,13 @@ from airfusion_perception.fusion.scheme import Scheme
 from airfusion_perception.radio.channels.base import Channel
 from airfusion_perception.radio.medium import Medium, carrier_of
 
-LIST_BITS_PER_CELL = 5.0  # about what a list of voxels on vehicles takes
+LIST_BITS_PER_CELL = 5.0  # typical for a list of voxels on vehicles
 
 
 class DenseScheme(Scheme):
     """A scheme in which every sender transmits on every voxel that is not waived.
 
-    `waiver` says which voxels are spared: those that are empty in the `frame`, those that are
+    `waiver` says which voxels are not sent: those that are empty in the `frame`, those that are
     empty in the whole `dataset`, or `none`.
     """
 
@@ -53,6 +53,6 @@ class DenseScheme(Scheme):
         return np.union1d(agents.ever_occupied, listed.cell)
 
     def announcement_bits(self, cell: NDArray, medium: Medium) -> int:
-        """The ego has to broadcast a frame's own cells. The paper's link does not count that."""
+        """The bits with which the ego announces a frame's cells. On the ideal link they are 0."""
         paid = self.waiver == "frame" and carrier_of(medium).control_on_air
         return list_bits(cell, medium) if paid else 0

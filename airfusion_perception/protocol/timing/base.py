@@ -1,4 +1,4 @@
-"""AirComp against the deadline: what the agents expect to fit, and the blocks that then do."""
+"""The timing of AirComp: estimates of what fits the deadline, and the reservation of airtime."""
 
 import math
 from collections.abc import Callable
@@ -13,10 +13,10 @@ from airfusion_perception.radio.channels.base import from_db
 from airfusion_perception.radio.links.shannon.carrier import ShannonCarrier
 from airfusion_perception.radio.medium import Medium, carrier_of
 
-SENDERS_PER_VOXEL = 1.15  # how much several helpers expect their lists to overlap
-_LIST_TIME_SHARE = 0.7  # one slow list must not take the time that the others' data needs
+SENDERS_PER_VOXEL = 1.15  # the mean overlap that helpers assume for their lists
+_LIST_TIME_SHARE = 0.7  # the most of the time left that the ego waits for lists
 _WANTED_PILOT_SNR = from_db(20)  # the inversion error is about one over this
-_MAX_PILOT_SHARE = 0.1  # in one direction, of the coherence interval or of the deadline
+_MAX_PILOT_SHARE = 0.1  # of the coherence interval or the deadline, in each direction
 _MESSAGES_PER_INTERVAL = 3  # the pairing, the loads and the SNRs each end on a whole symbol
 
 
@@ -31,13 +31,13 @@ class Setup:
     cut: Cut
     # For a number of senders, the grant's expected bits for a voxel: once, and in the pairing
     grant_bits_per_voxel: Callable[[int], tuple[float, float]]
-    reports_loads: bool  # senders need not if the CSI is perfect and all symbols have unit power
+    reports_loads: bool  # False if the CSI is perfect and all symbols count as unit power
 
 
 class Timing:
     """The times of a frame without slots in which each block has its own grant, in OFDM symbols.
 
-    The estimates rest on the mean gains, so all agents come to the same ones.
+    The estimates use only the mean gains, so all agents compute the same values.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -61,17 +61,17 @@ class Timing:
 
     @property
     def shannon(self) -> ShannonCarrier:
-        """The carrier, for what can only be done without slots."""
+        """The carrier, for operations that exist only on a link without slots."""
         assert isinstance(self.carrier, ShannonCarrier)
         return self.carrier
 
     def pilot_repeats(self, senders: list[int]) -> int:
-        """Enough pilots for the weakest sender to invert its channel, if there is time."""
+        """The pilot symbols that the weakest sender needs to invert its channel, within limits."""
         wanted = _WANTED_PILOT_SNR / self.carrier.pilot_snr[senders].min().clip(1e-30)
         return max(math.ceil(min(wanted, _MAX_PILOT_SHARE * self._span)), 1)
 
     def beam_repeats(self, senders: list[int]) -> int:
-        """With several antennas each block has pilots of its own, at most half as long as it."""
+        """The pilots per block through its combiners: 0 with one antenna, at most half a block."""
         antennas = self.carrier.channel.antennas
         if antennas == 1:
             return 0
@@ -79,7 +79,7 @@ class Timing:
         return math.ceil(min(wanted, self.block_symbols / 2))
 
     def run_control(self, senders: int, links: list[int]) -> float:
-        """The time of one pairing, its loads and its SNR, on the worst of `links`."""
+        """The control time of a run of blocks (pairing, loads, SNR) on the worst of `links`."""
         pairing = self.block_voxels * self.setup.grant_bits_per_voxel(senders)[1]
         down = (pairing + self.code.level_bits) / self._downlink[links].min()
         return down + self._load_bits / self._uplink[links].min()
@@ -148,7 +148,7 @@ class Timing:
         return len(blocks.mix) * each + mixes * self.run_control(len(senders), senders)
 
     def frame_time(self, blocks: Blocks) -> float:
-        """Their time together with that of the grant's start, which names the subsets."""
+        """`block_time` plus the time of the grant's first part, which lists the subsets."""
         bits = self.code.subset_bits(blocks.patterns, np.bincount(blocks.subset))
         return bits / self._downlink[blocks.senders].min() + self.block_time(blocks)
 
@@ -161,11 +161,11 @@ class Timing:
         return min(spare, self.carrier.timeline.left("data") - data)
 
     def is_short(self, blocks: Blocks) -> bool:
-        """Whether the time left would not hold the data of these blocks twice."""
+        """Whether time is short: the spare time is less than the blocks' data time."""
         return self.spare_symbols(blocks) < len(blocks.mix) * self.block_symbols
 
     def reserve(self, blocks: Blocks, frame_bits: int, pairing_bits: NDArray) -> NDArray:
-        """Send the grant and take the time for the data, interval by interval.
+        """Send the grant and reserve time for the data, interval by interval.
 
         The ego broadcasts `frame_bits` once, and `pairing_bits` [B] for the first block of each
         run. Returns the coherence interval of each block that meets the deadline.
@@ -189,7 +189,7 @@ class Timing:
                 break
             opens = np.r_[True, new_mix[first + 1 : first + most]]  # only a run's first has control
             granting = np.where(opens, control_time[first : first + most], 0)
-            # The paper's control channel lies beside the band, and takes nothing of an interval.
+            # The paper's separate control channel uses none of a coherence interval.
             in_band = np.cumsum(self.block_symbols + granting * on_air)
             in_all = np.cumsum(self.block_symbols + granting + beams)
             room = carrier.open_interval(in_band[0] + self._slack, senders, repeats)
@@ -223,7 +223,7 @@ class Timing:
         self._downlink = self.carrier.expected_downlink("grant", self.senders)
 
     def _usable_symbols(self, senders: list[int]) -> float:
-        """The time that is left, less pilots and the ends of symbols that messages leave empty."""
+        """The symbols left, minus pilots and the padding at the ends of messages."""
         symbols = self.carrier.symbols_after_pilots(senders, self.pilot_repeats(senders))
         wasted = self._slack / 2
         return max(symbols * (1 - wasted / (wasted + self._span + 1e-9)) - wasted, 0)

@@ -13,7 +13,7 @@ from airfusion_perception.protocol.blocks import Blocks
 from airfusion_perception.protocol.timing.base import Timing
 from airfusion_perception.radio.control import GrantCode, ShortGrantCode
 
-_RUNS = 1.2  # B repeated blocks make about this many runs, times the root of B
+_RUNS = 1.2  # B repeated blocks form about _RUNS * sqrt(B) runs
 
 
 class ShortGrantTiming(Timing):

@@ -1,7 +1,7 @@
-"""AirComp against the deadline on a channel with slots.
+"""The timing of AirComp on a channel with slots.
 
 Each change of direction takes a new slot, so senders do not report their loads. The ego sets the
-SNR from its own estimates, and a sender that would pass its budget turns its power down.
+SNR from its own estimates, and a sender that would exceed its budget reduces its power.
 """
 
 import math

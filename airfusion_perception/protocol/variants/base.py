@@ -48,14 +48,14 @@ class Protocol(ABC):
 
     @abstractmethod
     def schedule(self, layout: Layout) -> Schedule | None:
-        """Take the time for the grant and the data. None if no block meets the deadline."""
+        """Reserve time for the grant and the data. None if no block meets the deadline."""
 
     def pair(self, schedule: Schedule, sender_power: NDArray) -> Assignment:
         """Give each voxel a subcarrier."""
         return pair_voxels(schedule, sender_power, self.timing.carrier, self.scheme.pair)
 
     def power_control(self, assignment: Assignment) -> PowerControl:
-        """How the agents come to their SNRs."""
+        """The procedure by which the agents agree on the SNRs."""
         carrier = self.timing.carrier
         kind = GuessedLoads if carrier.channel.slots else PowerControl
         return kind.of(assignment, carrier, self.timing.code, self.scheme.iq)

@@ -26,13 +26,13 @@ _MARGIN = 0.95  # the share of its estimated rate that a helper counts on
 
 
 class PairingFirst(Protocol):
-    """It uses one coherence interval only, since the pairing holds no longer."""
+    """The frame uses only one coherence interval, because the pairing is valid no longer."""
 
     name = "pairing_first"
 
     @property
     def _places(self) -> int:
-        """The subcarriers of each sender."""
+        """The number of subcarriers that each sender gets."""
         return self.timing.block_voxels // len(self.timing.senders)
 
     @property
@@ -75,7 +75,7 @@ class PairingFirst(Protocol):
         return send_lists(selected, timing.medium, timing.code.level_bits, self._list_symbols)
 
     def layout(self, listed: Voxels) -> Layout:
-        """Each sender deals its rows round the blocks, into its own places."""
+        """Each sender distributes its rows over the blocks in turn, on its own subcarriers."""
         count, owner = min(self._blocks, np.bincount(listed.agent).max()), self._owner
         order = np.argsort(listed.cell, kind="stable")
         turn = np.arange(len(order)) - listed.agent.searchsorted(listed.agent)

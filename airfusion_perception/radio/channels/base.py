@@ -1,4 +1,4 @@
-"""What every channel model shares: the band, the noise, the impairments and the drawing."""
+"""The base of all channel models: the band, the noise, the impairments and random draws."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
@@ -31,7 +31,7 @@ def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> NDArray:
 
 
 def steering(bearings: NDArray, antennas: int) -> NDArray:
-    """The phases [N, ...] of waves from `bearings` on a line of antennas half a wave apart."""
+    """The steering vectors [N, ...] of a linear array with half-wavelength spacing."""
     return np.exp(1j * np.pi * np.multiply.outer(np.arange(antennas), np.sin(bearings)))
 
 
@@ -62,7 +62,7 @@ class Site:
 
 @dataclass(frozen=True)
 class ChannelState:
-    """The true gains of a frame. Row 0 serves an ego that transmits."""
+    """The true gains of a frame. Agent 0's gains are used only if the ego transmits too."""
 
     gains: NDArray  # complex [intervals, K, M], at the ego's first antenna
     path_gain: NDArray  # [K], the mean of |h|^2
@@ -92,14 +92,14 @@ class Channel(Plugin):
         subcarriers: M, their number.
         spacing_khz: Their spacing. An OFDM symbol lasts one over it.
         carrier_ghz: The carrier frequency, for the path loss and the Doppler shift.
-        coherence_symbols: For so many OFDM symbols one draw of the fading holds.
+        coherence_symbols: The OFDM symbols for which one draw of the fading holds.
         helper_loss_db: A further loss for the first helpers, in their order.
-        antennas: How many the ego receives with.
-        csi_error_db: The power of a further error in each estimate, over the link's mean gain.
+        antennas: N, the number of the ego's receive antennas.
+        csi_error_db: The power of an added CSI error, in dB relative to the link's mean gain.
         phase_error_deg: The standard deviation of a sender's phase offset.
         timing_error_ns: The standard deviation of a sender's time offset.
         speed_kmh: The speed at which the gains decorrelate.
-        csi_age_ms: How old an estimate then is when it is used.
+        csi_age_ms: The age of a channel estimate when it is used.
         peak_limit_db: A sender's waveform is clipped this far above its mean power.
         frequency_offset_hz: The standard deviation of a sender's carrier offset.
 
@@ -212,7 +212,7 @@ class Channel(Plugin):
 
     @property
     def slots(self) -> Slots | None:
-        """Without slots, anyone may send at any symbol, and messages go at Shannon's rate."""
+        """The slot parameters, or None for a link without slots that sends at the Shannon rate."""
         return None
 
     @property
@@ -221,11 +221,11 @@ class Channel(Plugin):
 
     @property
     def doppler_hz(self) -> float:
-        """The largest shift that one moving end causes."""
+        """The maximum Doppler shift that one moving end causes, in Hz."""
         return self.speed_kmh / 3.6 * self.carrier_ghz / _LIGHT_M_PER_NS
 
     def correlation(self, age_ms: Any) -> Any:
-        """Jakes' J0(2 pi f_d t) between the gains and themselves so much later."""
+        """Jakes' autocorrelation J0(2 pi f_d t) of the gains, at a time lag of `age_ms`."""
         from scipy.special import j0  # slow to import, and few runs need it
 
         return j0(2 * np.pi * self.doppler_hz * age_ms / 1e3)
@@ -241,14 +241,14 @@ class Channel(Plugin):
         return self.replace(csi_error_db=None, peak_limit_db=None, **dict.fromkeys(off, 0))
 
     def bearings(self, rng: np.random.Generator, site: Site) -> NDArray:
-        """The angle [K] from which each agent's direct wave meets the ego's antennas."""
+        """The angle of arrival [K] of each agent's direct path at the ego, in radians."""
         return rng.uniform(0, 2 * np.pi, len(site.antennas))
 
     def array_fading(self, rng: np.random.Generator, intervals: int, bearings: NDArray) -> NDArray:
-        """`fading` at each antenna, [intervals, N, K, M].
+        """The fading at each antenna, [intervals, N, K, M].
 
-        Each antenna has a draw of its own, turned by the phase of the direct wave. So what is
-        scattered is independent, and a steady line of sight is a plane wave.
+        Each antenna has its own draw of `fading`, rotated by the phase of the direct path. The
+        scattered part is therefore independent, and a line of sight is a plane wave.
         """
         shape = (intervals, len(bearings), self.subcarriers)
         draws = [self.fading(rng, *shape[:2]) for _ in range(self.antennas)]

@@ -1,4 +1,4 @@
-"""One frame's channel, drawn apart from its use, so that every scheme meets the same one."""
+"""One frame's channel. It is drawn independently of the scheme, so all schemes get the same one."""
 
 from collections.abc import Callable
 from dataclasses import replace

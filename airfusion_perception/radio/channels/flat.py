@@ -1,4 +1,4 @@
-"""The paper's channels: one path loss for all agents, and subcarriers that fade on their own."""
+"""The paper's channels: one path loss for all agents, and subcarriers that fade independently."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,7 +58,7 @@ class Awgn(EqualLoss):
 
 
 class Rayleigh(EqualLoss):
-    """`channel=rayleigh`: each subcarrier fades by itself as CN(0, 1), with no line of sight.
+    """`channel=rayleigh`: subcarriers fade independently as CN(0, 1), with no line of sight.
 
     It has the fields of `EqualLoss`.
 
@@ -74,7 +74,7 @@ class Rayleigh(EqualLoss):
 
 
 class Rician(EqualLoss):
-    """`channel=rician`, the paper's: a line of sight, and scatter on each subcarrier by itself.
+    """`channel=rician`, the paper's: a line of sight, and independent scatter per subcarrier.
 
     It has the fields of `EqualLoss` too.
 

@@ -1,4 +1,4 @@
-"""What sets the channel that an agent inverts apart from the one that its symbols meet."""
+"""Impairments that make the true channel differ from the estimate that a sender inverts."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +23,7 @@ def impair(channel: Channel, state: ChannelState, seed: Seed) -> tuple[NDArray, 
 
 
 def misestimated(channel: Channel, gains: NDArray, path_gain: NDArray, seed: Seed) -> NDArray:
-    """What pilots without noise would show of `gains` [..., K, M]."""
+    """`gains` [..., K, M] with the estimation error of `channel.csi_error_db` added."""
     if channel.csi_error_db is None:
         return gains
     error = complex_normal(seed.rng("estimate"), gains.shape)
@@ -31,7 +31,7 @@ def misestimated(channel: Channel, gains: NDArray, path_gain: NDArray, seed: See
 
 
 def out_of_step(channel: Channel, gains: NDArray, seed: Seed) -> NDArray:
-    """`gains` [..., K, M] with each agent's error of phase and of timing."""
+    """`gains` [..., K, M] with each agent's phase and timing offsets."""
     if not (channel.phase_error_deg or channel.timing_error_ns):
         return gains
     shape = gains.shape[-2], 1

@@ -38,7 +38,7 @@ _STATES = {
     ("urban_blocked", False): (56.0, -np.inf, 0.0),
 }
 _TAP_DELAYS, _TAP_POWERS = np.r_[0, TAPS["A"][0]], from_db(np.array(TAPS["A"][1]))
-_DERIVED = ("subcarriers", "coherence_symbols", "csi_age_ms")
+_UNUSED_SETTINGS = ("subcarriers", "coherence_symbols", "csi_age_ms")
 
 
 class Sidelink(V2v):
@@ -54,8 +54,8 @@ class Sidelink(V2v):
         speed_kmh: The speed of both ends.
         retransmissions: How often a block that failed is sent again, at most.
         k_factor_db: A fixed K-factor in dB. By default each link draws its own.
-        delay_spread_ns: In place of the RMS delay spread of each link's state.
-        distance_m: In place of each helper's distance from the ego.
+        delay_spread_ns: A fixed RMS delay spread. By default the link's state decides.
+        distance_m: A fixed distance of all helpers from the ego, for the path loss.
 
     Examples:
         >>> import airfusion_perception as af
@@ -136,8 +136,8 @@ class Sidelink(V2v):
 
     def ignores(self, setting: str, over_the_air: bool) -> bool:
         if setting in ("speed_kmh", "csi_error_db"):
-            return False  # they also decide how well the ego can choose an MCS
-        return setting in _DERIVED or super().ignores(setting, over_the_air)
+            return False  # they also affect the choice of an MCS
+        return setting in _UNUSED_SETTINGS or super().ignores(setting, over_the_air)
 
     def distances_m(self, antennas: NDArray) -> NDArray:
         own = super().distances_m(antennas)

@@ -28,7 +28,7 @@ TAPS = {
 
 
 class Tdl(EqualLoss):
-    """`channel=tdl`: a tapped delay line of 3GPP TR 38.901, on which neighbours fade together.
+    """`channel=tdl`: a tapped delay line of 3GPP TR 38.901, with correlated subcarriers.
 
     It has the fields of `EqualLoss` too.
 

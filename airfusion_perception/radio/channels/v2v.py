@@ -16,7 +16,9 @@ from airfusion_perception.radio.channels.base import (
 )
 from airfusion_perception.radio.channels.flat import rice
 
-NEAREST_M = 3.0  # the formulas fail close by, and an ego that transmits is at distance 0
+NEAREST_M = (
+    3.0  # the formulas do not hold at shorter range, and an ego that transmits is at distance 0
+)
 
 # The loss at 1 m and 1 GHz, its growth per decade of distance and of frequency, and shadowing
 _PATH_LOSS_DB = {
@@ -101,7 +103,7 @@ class V2v(Channel):
         return np.linalg.norm(antennas - antennas[0], axis=1)
 
     def bearings(self, rng: np.random.Generator, site: Site) -> NDArray:
-        """The ego's antennas stand in a line across the car."""
+        """The true bearings. The ego's antennas form a line across the car."""
         x, y, _ = (site.antennas - site.antennas[0]).T
         return np.arctan2(y, x)
 
@@ -115,7 +117,7 @@ class V2v(Channel):
 
 
 def _tallest_blocker(antennas: NDArray, boxes: NDArray) -> NDArray:
-    """The highest roof on each line to the ego, or -inf. Its ends' own cars do not count."""
+    """The highest roof [K] between each agent and the ego, or -inf. Their own cars do not count."""
     ends = np.stack(box_coordinates(antennas, boxes))  # [2, K, N]
     half = boxes[:, 3:5].T[:, None] / 2
     carries = (np.abs(ends) <= half).all(axis=0)

@@ -1,4 +1,4 @@
-"""What a medium needs of the air interface under it, with or without slots."""
+"""The interface between the medium and a link layer, with or without slots."""
 
 import math
 from abc import ABC, abstractmethod
@@ -22,7 +22,7 @@ from airfusion_perception.radio.transmitter import fidelity, offsets_khz
 class Reserved:
     """A stretch of S OFDM symbols that is reserved for analogue data, such as one block."""
 
-    booked: list[Transmission]  # one that holds the whole block, or one for each symbol
+    booked: list[Transmission]  # one ledger entry for the whole stretch, or one for each symbol
     time: NDArray  # [S], when each symbol is sent
     sounded: NDArray  # [S], when its senders had last heard the ego's pilots
 
@@ -47,7 +47,7 @@ class Carrier(ABC):
         self.reserved: list[Reserved] = []
         # Resource elements of `Medium.superpose`: those with a sender, and those with several
         self.elements_used = self.elements_superposed = 0
-        # Bits a symbol of the paper's error-free control channel, if control takes that
+        # The rate of the paper's separate control channel in bits per symbol, or 0 without one
         self.side_rate = 1e3 * (settings.control_rate_mbps or 0) / self.channel.symbols_per_ms
         self.control_on_air = not self.side_rate
         self.list_code = ShortListCode() if self.control_on_air else ListCode()
@@ -96,7 +96,7 @@ class Carrier(ABC):
         return np.array([s.time - s.sounded for s in stretches]) / self.channel.symbols_per_ms
 
     def phase_drift(self, stretches: Sequence[Reserved]) -> NDArray:
-        """How far each sender's frequency offset has turned it since its pilots, [B, K, S or 1]."""
+        """The phase factors [B, K, S or 1] that frequency offsets add after the last pilots."""
         if not self.channel.frequency_offset_hz:
             return np.ones((len(stretches), self.agents, 1))
         offsets = offsets_khz(self.channel, self.drawn.seed, self.agents)
@@ -104,11 +104,11 @@ class Carrier(ABC):
 
     @abstractmethod
     def send_pilots(self, senders: Sequence[int], repeats: int | None = None) -> bool:
-        """Send the pilots that are missing in the present interval. False if time is up."""
+        """Send the pilots that are missing in this interval. False if the deadline prevents it."""
 
     @abstractmethod
     def symbols_after_pilots(self, senders: Sequence[int], repeats: int | None = None) -> float:
-        """The time until the deadline, less the pilots that these senders will need in it."""
+        """The symbols until the deadline, minus the pilots that these senders will need."""
 
     @abstractmethod
     def refresh_estimates(self, senders: Sequence[int], repeats: int | None) -> bool:
@@ -125,11 +125,11 @@ class Carrier(ABC):
 
     @abstractmethod
     def reserve_symbols(self, symbols: int) -> list[Reserved]:
-        """Take the time for as many of these analogue symbols as the deadline allows."""
+        """Reserve time for as many of these analogue symbols as the deadline allows."""
 
     @abstractmethod
     def book_energy(self, stretch: Reserved, power_mw: NDArray) -> None:
-        """Each agent radiates `power_mw` [K, S or 1] in the symbols of `stretch`."""
+        """Record that the agents radiate `power_mw` [K, S or 1] in the symbols of `stretch`."""
 
     @abstractmethod
     def true_gains(self, stretch: Reserved) -> NDArray:
@@ -152,9 +152,9 @@ class Carrier(ABC):
 
     @abstractmethod
     def inversion_error(self, interval: NDArray) -> NDArray:
-        """The error power [B, K] that a noisy or old estimate leaves on a symbol of power 1.
+        """The error power [B, K] that imperfect CSI leaves on a symbol of unit power.
 
-        It holds where the link has its mean gain.
+        It applies to a subcarrier that has the link's mean gain.
         """
 
     @abstractmethod
@@ -170,7 +170,7 @@ class Carrier(ABC):
     def _expected_downlink(self, listeners: Sequence[int]) -> NDArray: ...
 
     def _mean_amplitudes(self) -> NDArray:
-        """What stands in for the estimates [K, M] where there are no pilots."""
+        """The roots of the mean gains [K, M], which replace the estimates without pilots."""
         return np.sqrt(self.drawn.path_gain)[:, None].repeat(self.channel.subcarriers, axis=1)
 
     def _scaled(self, gains: NDArray) -> NDArray:
@@ -178,11 +178,11 @@ class Carrier(ABC):
         return gains * math.sqrt(self.power_mw / self.drawn.noise_mw)
 
     def _is_beside(self, phase: Phase) -> bool:
-        """Whether a phase takes the paper's control channel, and so none of the band."""
+        """Whether a phase uses the paper's separate control channel, and so none of the band."""
         return phase != "data" and bool(self.side_rate)
 
     def _send_beside(self, phase: Phase, bits: NDArray, listeners: tuple[int, ...]) -> bool:
-        """The paper's control channel: a fixed rate, no errors, and no power."""
+        """Send on the separate control channel, which has a fixed rate and needs no power."""
         symbols, interval = bits.sum() / self.side_rate, max(self.timeline.interval, 0)
         return self.timeline.spend_beside(
             Transmission(phase, interval, symbols, bits, 0 * bits, listeners)
@@ -203,7 +203,7 @@ def regularised(estimate: NDArray, error: NDArray) -> NDArray:
 
 
 def combined(gains: NDArray, combiner: NDArray | None) -> NDArray:
-    """w^H h: [..., N, K, M] and [..., N, M] -> [..., K, M]. Without w, the first antenna's."""
+    """w^H h [..., K, M] for gains [..., N, K, M] and w [..., N, M]. Without w, antenna 0's h."""
     if combiner is None:
         return gains[..., 0, :, :]
     return (combiner.conj()[..., None, :] * gains).sum(axis=-3)

@@ -1,4 +1,4 @@
-"""The settings that every message obeys, whichever scheme sends it."""
+"""The settings that apply to every message, whichever scheme sends it."""
 
 from typing import Literal
 
@@ -8,7 +8,7 @@ from airfusion_perception.common.settings import Settings
 
 
 class MediumSettings(Settings):
-    """The `link.` settings that hold for every scheme. docs/settings.md explains each."""
+    """The `link.` settings that hold for every scheme."""
 
     deadline_ms: float | None = Field(
         default=None,

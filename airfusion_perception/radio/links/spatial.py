@@ -1,20 +1,20 @@
-"""Several digital senders on one subcarrier, which the ego's antennas tell apart."""
+"""Multi-user MIMO: the ego's antennas separate several digital senders on one subcarrier."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 
 def mmse_snr(gains: NDArray, uses: NDArray, mean_snr: NDArray, accuracy: NDArray) -> NDArray:
-    """Each sender's SINR on each subcarrier [K, M] behind the best linear receiver.
+    """Each sender's SINR on each subcarrier [K, M] with a linear MMSE receiver.
 
     Args:
         gains: complex [N, K, M], scaled so that |h|^2 is the SNR with all of a sender's power.
-        uses: bool [K, M]. A sender spreads its power evenly over its subcarriers.
+        uses: bool [K, M], each sender's subcarriers, over which it spreads its power evenly.
         mean_snr: [K], the mean of that |h|^2.
         accuracy: [K], the share of a sender's signal that the ego can equalise. The rest is noise.
     """
     share = uses / uses.sum(axis=1, keepdims=True).clip(1)
-    noise = 1 + ((1 - accuracy) * mean_snr + 1e-12 * mean_snr) @ share  # keeps the inverse sound
+    noise = 1 + ((1 - accuracy) * mean_snr + 1e-12 * mean_snr) @ share  # 1e-12 bounds the SINR
     wanted = gains * np.sqrt(accuracy[:, None] * share / noise)
     if uses.sum(axis=0).max() <= 1:
         return (wanted.real**2 + wanted.imag**2).sum(axis=0)

@@ -28,7 +28,9 @@ def assign_subcarriers(snr: NDArray, active: NDArray) -> NDArray:
     owner = np.full(subcarriers, IDLE)
     held = np.zeros(agents)
     rate = np.zeros(agents)
-    thinned = np.zeros(agents)  # the rate of an agent's subcarriers once it has one more to feed
+    thinned = np.zeros(
+        agents
+    )  # the rate of an agent's subcarriers once it shares power with one more
     for m in range(subcarriers):
         best_gain, winner = 0.0, IDLE
         for k in range(agents):
@@ -49,10 +51,10 @@ def assign_subcarriers(snr: NDArray, active: NDArray) -> NDArray:
 
 @register_jitable
 def shannon_bits(snr: Any, mean_snr: Any, accuracy: Any, shared: Any) -> Any:
-    """Bits a symbol on one of `shared` subcarriers that a sender feeds. All arguments broadcast.
+    """The bits per symbol on one subcarrier, if a sender spreads its power over `shared` of them.
 
     `accuracy` is the share of the channel's power that the receiver's estimate explains. The
-    rest of the signal cannot be equalised, and counts as noise.
+    rest of the signal cannot be equalised, and counts as noise. All arguments broadcast.
     """
     return np.log1p(accuracy * snr / (shared + (1 - accuracy) * mean_snr)) / np.log(2)
 
@@ -82,9 +84,9 @@ def broadcast_rate(snr: NDArray, mean_snr: float, accuracy: float) -> float:
 def expected_rates(
     mean_snr: NDArray, accuracy: NDArray, subcarriers: float, antennas: int = 1, layers: int = 1
 ) -> NDArray:
-    """Bits per OFDM symbol on so many subcarriers, as judged before the fading is known.
+    """The expected bits per OFDM symbol on so many subcarriers, before the fading is known.
 
-    Each of the other `layers` on the same subcarriers takes one antenna's gain away.
+    Each of the other `layers` on the same subcarriers costs the gain of one antenna.
     """
     shared, gain = np.maximum(subcarriers, 1), antennas - layers + _FADING_LOSS
     return subcarriers * shannon_bits(gain * mean_snr, layers * mean_snr, accuracy, shared)
@@ -92,7 +94,7 @@ def expected_rates(
 
 @lru_cache(maxsize=256)
 def in_turn(senders: tuple[int, ...], layers: int, subcarriers: int) -> NDArray:
-    """The owners [layers, M] when groups of so many senders take the subcarriers in turn."""
+    """The senders [layers, M] if groups of `layers` senders take the subcarriers in turn."""
     groups = -(-len(senders) // layers)
     table = np.array(senders + (IDLE,) * (groups * layers - len(senders))).reshape(layers, groups)
     return table[:, np.arange(subcarriers) % groups]

@@ -18,7 +18,7 @@ class ShannonCarrier(ShannonMessages):
     """Adds analogue data to the digital messages."""
 
     _beam_repeats = 1
-    _beams_at = 0.0  # when in the interval they were last sent
+    _beams_at = 0.0  # the time in the interval of the last pilots through combiners
 
     def open_interval(self, symbols: float, senders: Sequence[int], repeats: int | None) -> float:
         """Find room for at least `symbols` under one draw of the channel, and send its pilots.
@@ -57,7 +57,7 @@ class ShannonCarrier(ShannonMessages):
         return True
 
     def reserve_blocks(self, blocks: int, symbols: int) -> list[int]:
-        """Take the time for so many blocks of analogue data, each `symbols` long.
+        """Reserve time for so many blocks of analogue data, each `symbols` long.
 
         Returns the coherence interval of each block that the deadline has room for.
         """
@@ -75,7 +75,7 @@ class ShannonCarrier(ShannonMessages):
         return [timeline.interval] * blocks
 
     def reserve_symbols(self, symbols: int) -> list[Reserved]:
-        """There is one stretch for each coherence interval."""
+        """The result has one stretch for each coherence interval that the symbols cover."""
         first = len(self.reserved)
         while symbols and self.timeline.left("data") >= _ONE_SYMBOL:
             self._make_room(_ONE_SYMBOL)

@@ -1,4 +1,4 @@
-"""Digital messages without slots, control and data alike: to the ego, and from it to all."""
+"""Digital uplink messages and broadcasts on a link without slots, for control and data."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,14 +23,14 @@ from airfusion_perception.radio.links.shannon.pilots import (
 from airfusion_perception.radio.links.shannon.rates import Rates
 from airfusion_perception.radio.links.shannon.timeline import Timeline
 
-MAX_DRAWS = 256  # a longer message goes round the same coherence intervals again
-_SHORT_BITS = 1000  # a helper's boxes, or a list of a few hundred voxels
+MAX_DRAWS = 256  # a longer message cycles through the same coherence intervals again
+_SHORT_BITS = 1000  # a short message: a helper's boxes, or a list of a few hundred voxels
 _REPEATS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
 _LAYERS_BITS = 8  # a grant that only says how many senders share each subcarrier
 
 
 class ShannonMessages(Carrier):
-    """A message goes at the Shannon rate of the channel that it meets, so it has no errors."""
+    """Messages are sent at the Shannon rate without errors. A weak channel makes them slower."""
 
     timeline: Timeline
 
@@ -114,11 +114,11 @@ class ShannonMessages(Carrier):
         return capacity.expected_rates(self.mean_snr, accuracy, self.channel.subcarriers)
 
     def _repeats_in_force(self, senders: Sequence[int]) -> float:
-        """The pilots that a message would bring, or those of this interval if they are more."""
+        """The pilot symbols that a new message can rely on: its own, or those already sent."""
         return max(self._pilot_repeats(senders), self._pilots.heard(self.timeline.interval)[1])
 
     def _blind_layers(self, senders: Sequence[int]) -> int:
-        """How many senders share a subcarrier, as all can work out from the mean gains."""
+        """How many senders share a subcarrier without a grant, judged from the mean gains."""
         if (most := min(self.channel.antennas, len(senders))) == 1:
             return 1
         return max(
@@ -126,7 +126,7 @@ class ShannonMessages(Carrier):
         )
 
     def _pilot_repeats(self, senders: Sequence[int], wanted: int | None = None) -> int:
-        """The set or `wanted` count of pilots, or else the one that leaves the highest net rate."""
+        """The number of pilots: the setting, else `wanted`, else the best for the net rate."""
         if self.perfect:
             return 1
         if chosen := self.settings.pilot_repeats or wanted:
@@ -146,7 +146,7 @@ class ShannonMessages(Carrier):
         return self._repeats[key]
 
     def _rates(self, estimated: bool = False) -> Rates:
-        """In the present interval: under its true gains, or as the ego has `estimated` them."""
+        """The rates in this interval, under the true gains or under the ego's estimates."""
         # With perfect knowledge even `channel.csi_error_db` impairs analogue symbols alone.
         interval, estimated = self.timeline.interval, estimated and not self.perfect
         if (key := (interval, self._pilots.heard(interval), estimated)) not in self._known_rates:
@@ -159,10 +159,10 @@ class ShannonMessages(Carrier):
     def _reassign(
         self, owner: NDArray, left: list[float], senders: Sequence[int], phase: Phase
     ) -> NDArray:
-        """The ego's choice of each subcarrier's senders. It grants a new one only if that pays."""
+        """The senders of each subcarrier. The ego grants new ones only if that saves time."""
         timeline, active, subcarriers = self.timeline, _unfinished(left), self.channel.subcarriers
         if self.side_rate:
-            if not timeline.used:  # a whole field for each subcarrier, each time a sender is done
+            if not timeline.used:  # one field per subcarrier for each time that a sender finishes
                 fields = len(senders) * subcarriers
                 self.broadcast("grant", fields * len(senders).bit_length(), senders)
             return self._rates(estimated=True).best_owner(active)
@@ -229,9 +229,10 @@ class ShannonMessages(Carrier):
         return left
 
     def _skip_laps(self, phase: Phase, start: int, before: NDArray, left: NDArray) -> NDArray:
-        """Repeat the last round through the draws as often as no sender finishes in it.
+        """Repeat the last cycle through the channel draws for as long as no sender would finish.
 
-        It began at transmission `start` with the bits `before` [K]. Returns those then left.
+        The cycle began at transmission `start`, with the bits `before` [K] left. Returns the bits
+        that are left after the repetitions.
         """
         sent = before - left
         if not left[sent > 0].all():
@@ -244,7 +245,7 @@ class ShannonMessages(Carrier):
         return left
 
     def _end_symbol(self, phase: Phase) -> None:
-        """The next message starts on a new symbol."""
+        """Pad to the end of the OFDM symbol, since each message starts on a new one."""
         if rest := self.timeline.part_symbol_left():
             none = np.zeros(self.agents)
             self.timeline.spend(Transmission(phase, self.timeline.interval, rest, none, none))

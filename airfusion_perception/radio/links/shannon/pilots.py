@@ -1,4 +1,4 @@
-"""What the two ends of each link know of its channel.
+"""Pilots and channel estimation at both ends of each link.
 
 The ego sends pilots, from which each helper estimates its own gains. The helpers then send
 theirs at the same time under orthogonal cover codes, which takes at least a symbol for each.
@@ -47,11 +47,11 @@ class Pilots:
         self._heard.pop(interval, None)
 
     def heard(self, interval: int) -> Heard:
-        """An interval's estimates stay the same for as long as this does."""
+        """The pilot symbols received so far in an interval, which determine its estimates."""
         return self._heard.get(interval) or ((0.0,) * len(self._snr), 0.0)
 
     def send(self, senders: Sequence[int], repeats: int) -> bool:
-        """Top the present interval's pilots up to `repeats`. False if no time would be left."""
+        """Bring this interval's pilots up to `repeats`. False if they would leave no time."""
         timeline = self._timeline
         self._drawn.extend(timeline.interval + 1)
         at_ego, at_helpers = self.heard(timeline.interval)
@@ -79,7 +79,7 @@ class Pilots:
         return np.ones_like(snr) if self._perfect else snr / (1 + snr)
 
     def accuracy_in(self, interval: int | NDArray) -> NDArray:
-        """That of the pilots sent so far, at each end: [2, K], or [B, 2, K] for intervals [B]."""
+        """The accuracy at both ends so far: [2, K], or [B, 2, K] for intervals [B]."""
         if not isinstance(interval, int):
             distinct, index = np.unique(interval, return_inverse=True)
             return np.array([self.accuracy_in(number) for number in distinct.tolist()])[index]
@@ -91,7 +91,7 @@ class Pilots:
     def estimate(self, interval: int | NDArray, end: int) -> NDArray:
         """One end's linear minimum-mean-square estimate of the gains, [..., N, K, M].
 
-        A helper's holds for the first antenna, from which the ego sends.
+        A helper's estimate is for the first antenna, from which the ego sends.
         """
         drawn = self._drawn
         drawn.extend(1 + (interval if isinstance(interval, int) else int(interval.max())))

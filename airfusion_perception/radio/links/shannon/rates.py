@@ -30,7 +30,7 @@ class Rates:
         self._heard_at: dict[int, float] = {}
 
     def uplink(self, owner: NDArray, active: Sequence[int]) -> list[float]:
-        """Each agent's rate if `owner` [layers, M] has the subcarriers, and only `active` send."""
+        """Each agent's rate if `owner` [layers, M] names the senders, and only `active` send."""
         if len(owner) == 1:
             rates = capacity.symbol_rates(owner[0], self._snr, self._mean_snr, self._at_ego)
             return [rate if k in active else 0.0 for k, rate in enumerate(rates.tolist())]

@@ -1,4 +1,4 @@
-"""A frame's clock: how much of the deadline is left, and which draw of the channel holds."""
+"""A frame's clock: the time left until the deadline, and the present coherence interval."""
 
 import math
 from collections.abc import Iterator
@@ -49,7 +49,7 @@ class Timeline:
 
     @contextmanager
     def holding_interval(self) -> Iterator[None]:
-        """Keep the present draw, for a grant and the data that it was worked out for."""
+        """Keep the present channel draw, so that a grant and its data meet the same channel."""
         before, self._held = self._held, True
         try:
             yield
@@ -70,13 +70,13 @@ class Timeline:
             self.used += symbols
 
     def spend_beside(self, transmission: Transmission) -> bool:
-        """Book what takes time and none of the band. False if that would pass the deadline."""
+        """Book a message on the separate control channel. False if it would miss the deadline."""
         if fits := transmission.symbols <= self.left(transmission.phase):
             self.spend(transmission, on_air=False)
         return fits
 
     def repeat(self, first: int, times: float, beside: tuple[Phase, ...]) -> None:
-        """Book all from transmission `first` on, `times` more. Phases `beside` are not on air."""
+        """Repeat the entries from `first` on, `times` more. Phases `beside` are not on the air."""
         used = self.used
         for earlier in self.ledger.transmissions[first:]:
             self.spend(replace(earlier, repeats=times), earlier.phase not in beside)

@@ -1,8 +1,8 @@
-"""NR's modulation and coding schemes (TS 38.214, table 5.1.3.1-1), and how often a block fails.
+"""NR's modulation and coding schemes (TS 38.214, table 5.1.3.1-1), and their block error rates.
 
-A scheme fails half of the time at an SNR that lies a fixed gap above Shannon's. Around it the
-error rate follows a normal curve in dB, which is steeper for longer blocks. The gaps and the
-slope were fitted to Sionna's simulations of NR's LDPC codes.
+An MCS has a block error rate of 50 % at an SNR that lies a fixed gap above the Shannon limit.
+Around that SNR the error rate follows a normal distribution in dB, which is steeper for longer
+blocks. The gaps and the slope were fitted to Sionna's simulations of NR's LDPC codes.
 """
 
 import math
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 _LONGEST_CODE_BLOCK = 8448
 _WIDTH_DB = 6.0  # the deviation of the normal curve, times the root of the block's length
-# Bits a QAM symbol -> the gap in dB, and the code rates times 1024
+# By the bits per QAM symbol: the gap in dB, and the code rates times 1024
 _TABLE = {
     2: (1.7, (120, 157, 193, 251, 308, 379, 449, 526, 602, 679)),
     4: (2.1, (340, 378, 434, 490, 553, 616, 658)),
@@ -27,15 +27,14 @@ THRESHOLD_DB = 10 * np.log10(2**EFFICIENCY - 1) + _GAP_DB
 
 
 def highest_mcs(snr_db: NDArray | float) -> NDArray:
-    """The fastest scheme whose threshold is reached, or 0 if there is none."""
+    """The index of the fastest MCS whose threshold is reached, or 0 if there is none."""
     return (np.searchsorted(THRESHOLD_DB, snr_db, "right") - 1).clip(0)
 
 
 def effective_snr_db(snr: NDArray, mcs: int) -> float:
-    """The steady SNR that serves a block as well as its subcarriers' `snr` [M] do.
+    """The flat SNR in dB that has the same mean capacity as the subcarriers' `snr` [M].
 
-    It has their mean capacity. A strong subcarrier makes up for weak ones only so far, since a
-    QAM symbol holds a limited number of bits.
+    Each subcarrier's capacity is capped, because a QAM symbol holds a limited number of bits.
     """
     gap = 10 ** (_GAP_DB[mcs] / 10)
     bits = np.minimum(np.log2(1 + snr / gap), _ORDER[mcs] + 1).mean()

@@ -14,7 +14,7 @@ from airfusion_perception.radio.slots import SLOT_SYMBOLS, USABLE_SYMBOLS
 class SlotTimeline:
     """Counts OFDM symbols in whole slots, and writes each transmission into the ledger.
 
-    A slot costs all of its time once it is opened: the ledger's last entry is its empty rest.
+    An opened slot is charged in full, so the ledger's last entry is the slot's unused part.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class SlotTimeline:
         return SLOT_SYMBOLS * (self.interval + slot) + 1 + place
 
     def left(self, phase: Phase) -> float:
-        """The symbols that `phase` may still take, with those that new slots lose."""
+        """The symbols that `phase` may still take, counting 14 for each new slot."""
         return self.slots_left(phase) * SLOT_SYMBOLS + self.room(phase, self._from_ego)
 
     def slots_left(self, phase: Phase) -> float:
@@ -61,7 +61,7 @@ class SlotTimeline:
         return USABLE_SYMBOLS - self._used
 
     def make_room(self, phase: Phase, from_ego: bool, symbols: int) -> bool:
-        """Open a slot unless the present one has so many symbols. False if time is up."""
+        """Open a slot unless the present one has so many symbols left. False if time is up."""
         return self.room(phase, from_ego) >= symbols or self.open_slot(phase, from_ego)
 
     def open_slot(self, phase: Phase, from_ego: bool) -> bool:
@@ -97,7 +97,7 @@ class SlotTimeline:
         return booked
 
     def spend_beside(self, transmission: Transmission) -> bool:
-        """Book what takes time and no slot. False if that would pass the deadline."""
+        """Book a message on the separate control channel. False if it would miss the deadline."""
         beside = math.ceil((self._beside + transmission.symbols) / SLOT_SYMBOLS)
         if (beside + self.interval + 1) * SLOT_SYMBOLS > self._deadline:
             return False
