@@ -75,7 +75,7 @@ class SparseAirComp(AirComp):
             carrier.mean_snr,
             timing.block_voxels,
             from_db(self.admission_snr_db) / carrier.power_mw,
-            timing.voxels_in_time,
+            lambda admitted: timing.voxels_in_time(admitted, sparsity),
         )
         return listed.take(~np.isin(listed.agent, refused)) if refused else listed
 

@@ -125,6 +125,15 @@ def test_each_block_has_pilots_through_its_own_combiners(width):
     assert len(exchange.grant.snr) > 8 and exchange.measured_snr.min() > 100
 
 
+def test_a_helper_that_would_make_the_grant_miss_the_deadline_is_refused():
+    channel = Sidelink(distance_m=1000, shadowing=False, helper_loss_db=(0, 0, 16))
+    radio = make_radio("refined", 23, channel, FAST, threshold=0)
+    for seed in range(8):
+        voxels = make_voxels(cells=1500, width=10, share=0.2, scored=True, seed=seed)
+        exchange = run_scheme(voxels, radio, seed=seed)[0]
+        assert len(exchange.cells_sent) > 400 and exchange.left_out == (3,)
+
+
 def test_peak_power_control_leaves_room_for_a_loud_feature():
     voxels, channel = make_voxels(cells=900), Sidelink(speed_kmh=0, distance_m=50)
     voxels.values[:, 0] *= 5

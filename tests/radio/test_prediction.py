@@ -78,3 +78,13 @@ def test_a_digital_sender_chooses_its_mcs_from_the_same_prediction():
 
     bits = np.array([[bits_in_next_slot(p, seed) for seed in range(80)] for p in (True, False)])
     assert bits[0].mean() > 1.3 * bits[1].mean() and np.mean(bits[0] == 0) < 0.2
+
+
+def test_the_ego_chooses_a_broadcasts_mcs_from_the_helpers_pilots():
+    def slots(with_pilots):
+        link = carrier(Sidelink(**STEADY), 20)
+        link.send_pilots([1] * with_pilots)
+        assert link.broadcast("grant", 40_000, [1])
+        return 2 * link.timeline.ledger.total_ms - with_pilots
+
+    assert slots(True) < 0.6 * slots(False)

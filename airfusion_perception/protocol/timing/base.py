@@ -131,8 +131,8 @@ class Timing:
         symbols += intervals * sum(math.ceil(max(runs / intervals, 1) * time) for time in messages)
         return symbols + self._slack / 2 <= self._after_pilots
 
-    def voxels_in_time(self, senders: list[int]) -> float:
-        """How many voxels these senders could still be granted and send."""
+    def voxels_in_time(self, senders: list[int], sparsity: NDArray) -> float:
+        """How many voxels these senders could still send, given all lists as bool [K, V]."""
         symbols = self._usable_symbols(senders)
         roughly = symbols / (2 * self.block_symbols)
         return symbols / self._mean_block_time(roughly, len(senders), senders) * self.block_voxels

@@ -18,6 +18,7 @@ from airfusion_perception.radio.links.slotted.carrier import SlotCarrier
 from airfusion_perception.radio.links.slotted.prediction import MAX_PILOTS
 from airfusion_perception.radio.slots import SLOT_SYMBOLS, USABLE_SYMBOLS
 
+_RETRANSMITTED = 0.2  # of a long grant: a tenth of its blocks fail, and are resent at half the rate
 _MAX_LIST_SLOTS = 1000  # bounds the work under a deadline that is practically unlimited
 
 
@@ -33,15 +34,29 @@ class SlotTiming(Timing):
             return rows <= self._max_cells
         feedback, senders = self._feedback_slots(agent, list_bits + self.code.level_bits)
         voxels = rows * max(senders / SENDERS_PER_VOXEL, 1)
-        return feedback + self._slots_for(voxels, senders, [agent]) <= self._slots_left()
+        blocks = math.ceil(voxels / self.block_voxels)
+        subset_bits, pairing_bits = (voxels * n for n in self.setup.grant_bits_per_voxel(senders))
+        pairing_bits += voxels * math.log2(blocks * self.block_voxels / voxels)  # idle subcarriers
+        frame_bits = 2 * control.HEADER_BITS + subset_bits
+        slots = self._slots_for(blocks, frame_bits, pairing_bits / blocks, [agent])
+        return feedback + slots <= self._slots_left()
 
-    def voxels_in_time(self, senders: list[int]) -> float:
+    def voxels_in_time(self, senders: list[int], sparsity: NDArray) -> float:
+        """The grant starts with the subsets of all voxels, even if only some blocks then fit."""
         if (slots := self._slots_left()) == math.inf:
             return slots
-        voxels = range(1, int(slots * USABLE_SYMBOLS / self.block_symbols * self.block_voxels) + 1)
-        return bisect_left(
-            voxels, True, key=lambda n: self._slots_for(n, len(senders), senders) > slots
+        own = sparsity & np.isin(np.arange(len(sparsity)), senders)[:, None]
+        blocks = self.cut(own[:, own.any(axis=0)])
+        counts, in_order = blocks.subset_counts(), not self.setup.grant_bits_per_voxel(2)[1]
+        frame_bits = self.code.subset_bits(blocks.patterns, counts.sum(axis=0))
+        subcarriers, dealt = self.carrier.channel.subcarriers, self.setup.cut == "dealt"
+        block_bits = control.pairing_bits(counts, subcarriers, dealt, in_order).mean()
+        fitting = bisect_left(
+            range(1, len(counts) + 1),
+            True,
+            key=lambda n: self._slots_for(n, frame_bits, block_bits, senders) > slots,
         )
+        return int(counts[:fitting].sum())
 
     def reserve(self, blocks: Blocks, frame_bits: int, pairing_bits: NDArray) -> NDArray:
         senders = blocks.senders
@@ -93,19 +108,22 @@ class SlotTiming(Timing):
         left = self.carrier.timeline.left("grant")
         return left if left == math.inf else left // SLOT_SYMBOLS
 
-    def _slots_for(self, voxels: float, senders: int, links: list[int]) -> int:
-        """The slots of grants and data, if all `senders` have links like the worst of `links`."""
-        blocks = math.ceil(voxels / self.block_voxels)
+    def _slots_for(
+        self, blocks: int, frame_bits: float, block_bits: float, links: list[int]
+    ) -> int:
+        """The expected slots for the grants and data of so many blocks, on the worst `links`."""
         symbols = blocks * self.block_symbols
         # Every round but the last ends with a symbol of the senders' pilots.
         rounds = max(math.ceil((symbols - 1) / (self._round_symbols - 1)), 1)
-        bits = (
-            voxels * sum(self.setup.grant_bits_per_voxel(senders)) + blocks * self.code.level_bits
-        )
-        bits += 2 * control.HEADER_BITS + voxels * math.log2(blocks * self.block_voxels / voxels)
         slot_bits = self._downlink * SLOT_SYMBOLS
         if self.carrier.channel.antennas > 1 and self.carrier.control_on_air:
             slot_bits = self._slotted.broadcast_block_bits(min(-(-blocks // rounds), MAX_PILOTS))
-        grant = min(bits / rounds / max(slot_bits[links].min(), 1e-9), 1e9)
-        data = math.ceil((symbols + rounds - 1) / USABLE_SYMBOLS)
-        return rounds * math.ceil(grant) + data
+
+        def grant_slots(bits: float) -> int:
+            """A grant of several slots is likely to need a request and a retransmission."""
+            slots = math.ceil(min(bits / max(slot_bits[links].min(), 1e-9), 1e9))
+            return slots if slots <= 2 else math.ceil(slots * (1 + _RETRANSMITTED)) + 1
+
+        round_bits = (block_bits + self.code.level_bits) * blocks / rounds
+        grants = grant_slots(frame_bits + round_bits) + (rounds - 1) * grant_slots(round_bits)
+        return grants + math.ceil((symbols + rounds - 1) / USABLE_SYMBOLS)

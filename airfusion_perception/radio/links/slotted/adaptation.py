@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from airfusion_perception.radio.channels.base import from_db
 from airfusion_perception.radio.links.slotted import mcs, transport
+from airfusion_perception.radio.links.spatial import mmse_snr
 
 OUTAGE = 0.1  # the probability with which a sender lets fading fall below the SNR that it assumes
 _LOWEST_SNR = from_db(mcs.THRESHOLD_DB[0])
@@ -94,6 +95,18 @@ class Scheduler:
         """The share of each signal [K] that its receiver can equalise from the DMRS."""
         snr = self._mean_snr / subcarriers.clip(1) * transport.DMRS_ELEMENTS / layers
         return self._fidelity * (np.ones_like(snr) if self._perfect else snr / (1 + snr))
+
+    def sinr(self, gains: NDArray, uses: NDArray) -> NDArray:
+        """Each sender's SINR [K, M] at the ego, for `gains` [N, K, M] that are scaled to SNRs."""
+        accuracy = self.accuracy(uses.sum(axis=1), max(uses.sum(axis=0).max(), 1))
+        return mmse_snr(gains, uses, self._mean_snr, accuracy)
+
+    def snr_alone(self, gains: NDArray, uses: NDArray) -> NDArray:
+        """Each link's SNR [K, M] for such `gains` [K, M] at one antenna, with no other sender."""
+        subcarriers = uses.sum(axis=1).clip(1)
+        accuracy = self.accuracy(subcarriers, 1)
+        noise = subcarriers + (1 - accuracy) * self._mean_snr
+        return uses * np.abs(gains) ** 2 * (accuracy / noise)[:, None]
 
     def cautious_snr_db(self, subcarriers: NDArray, antennas: int, layers: int) -> NDArray:
         """The SINR [K] that each link exceeds in 90 % of Rayleigh fades, on so many subcarriers."""

@@ -196,11 +196,3 @@ class SlotCarrier(SlotMessages):
         in_round = round_symbols // USABLE_SYMBOLS
         data_slots = min(data_slots, slots - -(-slots // (in_round + 1)))
         return data_slots * USABLE_SYMBOLS - max(-(-data_slots // in_round) - 1, 0)
-
-    def _heard_at(self, slot: int) -> NDArray:
-        """When the ego last had each agent's pilots [K], up to the end of `slot`. -1 if never."""
-        heard = np.full(self.agents, -1)
-        for time, senders in self._heard:
-            if time < SLOT_SYMBOLS * (slot + 1):
-                heard[senders] = time
-        return heard

@@ -30,7 +30,6 @@ from airfusion_perception.radio.links.slotted.prediction import (
 )
 from airfusion_perception.radio.links.slotted.queue import SendQueue
 from airfusion_perception.radio.links.slotted.timeline import SlotTimeline
-from airfusion_perception.radio.links.spatial import mmse_snr
 from airfusion_perception.radio.slots import SLOT_SYMBOLS, USABLE_SYMBOLS
 
 _BLIND_SLOTS, _GRANTED_SLOTS = 3, 12  # the helpers then listen for a grant, if each has had a turn
@@ -161,7 +160,7 @@ class SlotMessages(Carrier):
             sending = {k: queue for k, queue in waiting.items() if k in turns}
             uses = self.scheduler.uses({k: turns[k] for k in sending})
             expected_db = self._expected_snr_db(this, uses)
-            sinr = self._sinr(self._slot_gains(), uses)
+            sinr = self.scheduler.sinr(self._slot_gains(), uses)
             blocks = {
                 k: self._send_block(queue, expected_db[k], {k: sinr[k, uses[k]]}, bool(sounding))[0]
                 for k, queue in sending.items()
@@ -179,7 +178,7 @@ class SlotMessages(Carrier):
 
         def at_ego_db(uses: NDArray, layers: int) -> NDArray:
             """The ego relies on its estimates only as far as they will still hold."""
-            measured_db = self._effective_db(gains, uses) - _MARGIN_DB
+            measured_db = _effective_db(self.scheduler.sinr(gains, uses), uses) - _MARGIN_DB
             return trust * measured_db + (1 - trust) * self._cautious_snr_db(uses, layers)
 
         schedule = self.scheduler.granted(left, self.channel.antennas, at_ego_db)
@@ -214,12 +213,11 @@ class SlotMessages(Carrier):
         """Send each block once from the ego's first antenna. Returns who has missed one."""
         subchannels = range(self.scheduler.widest(1)[listeners].min())
         uses = self.scheduler.uses(dict.fromkeys(listeners, subchannels))
-        expected_db = self.scheduler.cautious_snr_db(uses.sum(axis=1), 1, 1)[listeners].min()
-        missed, agent = set[int](), np.arange(self.agents)[:, None]
-        pilot_symbols = self._ego_pilot_symbols(beams)
+        missed, pilot_symbols = set[int](), self._ego_pilot_symbols(beams)
         while queue.left and self.timeline.open_slot(phase, from_ego=True):
-            gains = self._slot_gains()[:1]
-            sinr = {k: self._sinr(gains, uses & (agent == k))[k, uses[k]] for k in listeners}
+            snr = self.scheduler.snr_alone(self._slot_gains()[0], uses)
+            sinr = {k: snr[k, uses[k]] for k in listeners}
+            expected_db = self._broadcast_snr_db(listeners, uses)
             block, failed = self._send_block(queue, expected_db, sinr, pilot_symbols)
             self._book_blocks(phase, {0: block}, pilot_symbols, tuple(listeners))
             self._book_ego_pilots(beams)
@@ -290,11 +288,25 @@ class SlotMessages(Carrier):
         planned_db = this.planned_snr_db(uses, this.schedule.layers)
         if self._ego_pilots is None or this.schedule.layers > 1:
             return planned_db
-        now = np.array([self.timeline.slot_middle])
-        gains, error = (each[:, 0] for each in self.predictor.predict(self._ego_pilots, now))
-        cautious = cautious_amplitudes(self._scaled(gains), error * self.mean_snr, OUTAGE)
-        predicted_db = self._effective_db(cautious[None], uses) - _MARGIN_DB * (1 - error)
+        predicted_db = self._predicted_snr_db(self._ego_pilots, uses)
         return predicted_db if self.channel.antennas == 1 else np.maximum(predicted_db, planned_db)
+
+    def _broadcast_snr_db(self, listeners: list[int], uses: NDArray) -> float:
+        """The SNR for which the ego chooses its MCS, from each listener's last pilots if any."""
+        heard = self._heard_at(self.timeline.interval)
+        snr_db = self.scheduler.cautious_snr_db(uses.sum(axis=1), 1, 1)
+        for time in set(heard[listeners].tolist()) - {-1}:
+            snr_db = np.where(heard == time, self._predicted_snr_db(np.array([time]), uses), snr_db)
+        return snr_db[listeners].min()
+
+    def _predicted_snr_db(self, pilots: NDArray, uses: NDArray) -> NDArray:
+        """The SNR [K] that each link alone can count on in this slot, from these `pilots`."""
+        now = np.array([self.timeline.slot_middle])
+        gains, error = (each[:, 0] for each in self.predictor.predict(pilots, now))
+        cautious = cautious_amplitudes(self._scaled(gains), error * self.mean_snr, OUTAGE)
+        return _effective_db(self.scheduler.snr_alone(cautious, uses), uses) - _MARGIN_DB * (
+            1 - error
+        )
 
     def _uplink_pilots(self, senders: list[int]) -> bool:
         """One symbol in which the senders interleave their pilots. False if time is up."""
@@ -314,14 +326,19 @@ class SlotMessages(Carrier):
         """The true gains [N, K, M] in the middle of the present slot, scaled to SNRs."""
         return self._scaled(self._rays.at(np.array([self.timeline.slot_middle]))[0])
 
-    def _sinr(self, gains: NDArray, uses: NDArray) -> NDArray:
-        accuracy = self.scheduler.accuracy(uses.sum(axis=1), max(uses.sum(axis=0).max(), 1))
-        return mmse_snr(gains, uses, self.mean_snr, accuracy)
-
-    def _effective_db(self, gains: NDArray, uses: NDArray) -> NDArray:
-        """The flat SINR [K] in dB that has the mean capacity of each sender's subcarriers."""
-        bits = np.log2(1 + self._sinr(gains, uses)).sum(axis=1) / uses.sum(axis=1).clip(1)
-        return 10 * np.log10((2**bits - 1).clip(1e-30))
+    def _heard_at(self, slot: int) -> NDArray:
+        """When the ego last had each agent's pilots [K], up to the end of `slot`. -1 if never."""
+        heard = np.full(self.agents, -1)
+        for time, senders in self._heard:
+            if time < SLOT_SYMBOLS * (slot + 1):
+                heard[senders] = time
+        return heard
 
     def _power_of(self, senders: list[int]) -> NDArray:
         return self.power_mw * np.bincount(np.array(senders, int), minlength=self.agents)
+
+
+def _effective_db(sinr: NDArray, uses: NDArray) -> NDArray:
+    """The flat SINR [K] in dB that has the mean capacity of each sender's subcarriers."""
+    bits = np.log2(1 + sinr).sum(axis=1) / uses.sum(axis=1).clip(1)
+    return 10 * np.log10((2**bits - 1).clip(1e-30))
