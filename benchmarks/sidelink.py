@@ -1,4 +1,4 @@
-"""A frame on a 10 MHz sidelink with four antennas, beside one on the default channel.
+"""The time of a frame on the 10 MHz sidelink, relative to one on the default Rician channel.
 
 Run: python -m benchmarks.sidelink <a split in OPV2V's format>
 """
@@ -10,19 +10,24 @@ import numpy as np
 from benchmarks.frames import given_folder, pipeline
 
 ROUNDS = 4
+SIDELINK = ("channel=sidelink", "power_dbm=23")
+CASES = {
+    "rician": (),
+    "sidelink": SIDELINK,
+    "sidelink with 4 antennas": (*SIDELINK, "channel.antennas=4"),
+}
 
 if __name__ == "__main__":
     split = given_folder(__doc__)
-    runs = [
-        pipeline(split),
-        pipeline(split, "channel=sidelink", "channel.antennas=4", "power_dbm=23"),
-    ]
+    runs = [pipeline(split, *overrides) for overrides in CASES.values()]
     times_ms = np.empty((ROUNDS, len(runs), 2))
-    for turn, which in np.ndindex(ROUNDS, len(runs)):  # in turns, so that a busy spell hits both
+    for turn, which in np.ndindex(ROUNDS, len(runs)):  # in turns, so that other load affects all
         started = np.array([time.perf_counter(), time.process_time()])
         frames = sum(1 for _ in runs[which]())
-        times_ms[turn, which] = (
-            1e3 * ([time.perf_counter(), time.process_time()] - started) / frames
+        ended = np.array([time.perf_counter(), time.process_time()])
+        times_ms[turn, which] = 1e3 * (ended - started) / frames
+    best_ms = times_ms.min(axis=0)
+    for name, (wall, cpu), ratios in zip(CASES, best_ms, best_ms / best_ms[0], strict=True):
+        print(
+            f"{name}: {wall:.0f} ms a frame ({ratios[0]:.2f}), CPU {cpu:.0f} ms ({ratios[1]:.2f})"
         )
-    for clock, (rician, sidelink) in zip(("wall", "CPU"), times_ms.min(axis=0).T, strict=True):
-        print(f"{clock}: {sidelink:.0f} ms a frame, {sidelink / rician:.2f} times rician")

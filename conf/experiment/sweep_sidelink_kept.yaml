@@ -1,9 +1,8 @@
 # @package _global_
-# What the default scheme keeps of its AP on the sidelink. Add another `dataset=` to ask it there.
+# The default scheme's AP on the sidelink, beside its AP on the default channel.
 defaults:
   - override /dataset: unseen
 
-checkpoint: compact
 sweep:
   variants:
     - ""
