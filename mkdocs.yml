@@ -36,6 +36,7 @@ nav:
       - reference/settings.md
       - reference/api.md
       - reference/outputs.md
+      - reference/comparisons.md
       - reference/schemes.md
       - reference/link.md
       - reference/messages.md
