@@ -20,7 +20,7 @@ from airfusion_perception.compat.link import OldSwitches
 from airfusion_perception.protocol import power_rules
 from airfusion_perception.runs.composing import compose_values
 from airfusion_perception.runs.config import split_override
-from airfusion_perception.runs.resources import shipped_models
+from airfusion_perception.runs.models import shipped_models
 from airfusion_perception.runs.schema import BY_COMMAND
 from tests.support import ROOT
 
