@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: setup extras demo test lint docs help-texts swift steady keen alert wary hardy
+.PHONY: setup extras demo test lint docs help-texts
 
 setup: .venv/.dev
 
@@ -25,36 +25,6 @@ lint: .venv/.dev
 docs: .venv/.docs
 	$(BIN)/python -m mkdocs build
 
-# Each trains that checkpoint anew. Repeating it resumes where it was interrupted.
-swift steady alert wary hardy: %: outputs/%/finish/.done
-
-keen: | .venv/.base
-	$(BIN)/python tools/train.py experiment=train_keen output_dir=outputs/keen
-
-.PRECIOUS: outputs/%/start/.done
-
-# Runs the experiment train_$(1), from the last weights of the run before if there is one.
-run = $(BIN)/python tools/train.py experiment=train_$(1) \
-	$(if $<,checkpoint=$(<D)/last.safetensors) output_dir=$(@D) && touch $@
-
-outputs/%/start/.done: | .venv/.base
-	$(call run,$*)
-
-outputs/%/finish/.done: outputs/%/start/.done
-	$(call run,$*_finish)
-
-outputs/alert/calm/.done: outputs/alert/start/.done
-	$(call run,alert_calm)
-
-outputs/alert/finish/.done: outputs/alert/calm/.done
-	$(call run,alert_finish)
-
-outputs/wary/check/.done: | .venv/.base
-	$(call run,wary_check)
-
-outputs/wary/start/.done: outputs/wary/check/.done
-	$(call run,wary)
-
 help-texts: .venv/.base
 	$(BIN)/python -m airfusion_perception.cli.make_help
 
@@ -75,3 +45,5 @@ help-texts: .venv/.base
 .venv/.extras: .venv/.dev
 	$(INSTALL) --editable '.[open3d,opencood,spconv]'
 	touch $@
+
+include conf/compat/recipes.mk

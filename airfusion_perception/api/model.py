@@ -31,6 +31,7 @@ class Model:
     @property
     def network(self) -> Network:
         """The `torch.nn.Module` with the weights. Calls with this model work on copies of it."""
+        self._checkpoint.drop_copy()  # the caller may be about to change the module
         return self._checkpoint.model.module
 
     def __repr__(self) -> str:

@@ -2,12 +2,14 @@
 
 from functools import partial
 
+from airfusion_perception.cli.check_device import check_device
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.progress import progress
 from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.checks.files import check_layout, check_recording, recordings_of
 from airfusion_perception.evaluation.warnings import data_warnings
+from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.models import open_checkpoint
 from airfusion_perception.runs.resources import open_dataset
@@ -18,7 +20,16 @@ _NOTES_LISTED = 20
 
 def run(call: Invocation) -> None:
     settings = call.settings(Check)
-    grid = settings.grid.applied_to(open_checkpoint(settings.checkpoint).config.grid)
+    model = open_checkpoint(settings.checkpoint, settings.model)
+    grid = settings.grid.applied_to(model.config.grid, settings.dataset)
+    if settings.device:
+        model.config = model.config.replace(grid=grid)
+        check_device(settings, model)
+    else:
+        _check_data(settings, grid)
+
+
+def _check_data(settings: Check, grid: Grid) -> None:
     dataset = open_dataset(settings.dataset.replace(strict=False))
     scenarios = dataset.scenarios.values()
     recordings = [recording for scenario in scenarios for recording in recordings_of(scenario)]

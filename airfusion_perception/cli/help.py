@@ -50,7 +50,7 @@ COMMANDS = {
         ),
     ),
     "check": (
-        "Read a whole data set; list warnings and problems. Exits with 1 on a problem.",
+        "Check every file of a data set, or with device=cuda a GPU. Exits with 1 on a problem.",
         (f"{_OPV2V}/test", f"{_OPV2V} dataset.split=train"),
     ),
     "score": (

@@ -175,7 +175,8 @@ class CooperativeModel(nn.Module, ABC):
         return [m for m in self.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm)]
 
     def autocast(self) -> torch.autocast:
-        return torch.autocast(self.device.type, torch.bfloat16, enabled=self.bf16)
+        # Only the outermost autocast clears its cache of bf16 weights, so they could go stale.
+        return torch.autocast(self.device.type, torch.bfloat16, self.bf16, cache_enabled=False)
 
 
 def _merged(pillars: Pillars, max_points: int) -> Pillars:

@@ -104,9 +104,12 @@ class Detector(DenseForm, CooperativeModel):
         with self.autocast():
             return self.head.run_batch(self.backbone.run_batch(self.as_sparse(fused)))
 
-    def propose(self, frames: Sequence[Rows], grid: Grid) -> list[Detections]:
+    def propose(
+        self, frames: Sequence[Rows], grid: Grid, threshold: float | None = None
+    ) -> list[Detections]:
         """The first stage's boxes in each frame, best first."""
-        threshold = MIN_PROPOSAL_SCORE if self.second_stage else self.config.score_threshold
+        if threshold is None:
+            threshold = MIN_PROPOSAL_SCORE if self.second_stage else self.config.score_threshold
         maps = without_empty_ends(Maps.from_rows(frames, grid), self.backbone, self.head)
         found = self.head.find_boxes(self(maps), threshold)
         return [
@@ -186,7 +189,10 @@ class Detector(DenseForm, CooperativeModel):
             helpers = (voxels.take(voxels.agent == k) for k in range(1, voxels.agents))
             inputs += [got, *map(ReceivedFeatures.alone, helpers)]
             truths += [frame.labels.boxes] * voxels.agents
-        found = self.propose(list(map(self.receive, inputs)), pillars.grid)
+        rows = list(map(self.receive, inputs))
+        found = self.propose(rows, pillars.grid)
+        if not any(len(each.scores) for each in found):  # the first stage is hardly trained yet
+            found = [each.take(np.s_[:8]) for each in self.propose(rows, pillars.grid, threshold=0)]
         return [Proposals.of(found[k], has, pillars, k) for k, has in enumerate(inputs)], truths
 
     def sample_format(self) -> SampleFormat:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
@@ -19,7 +19,7 @@ from airfusion_perception.interop.opencood.checkpoint import load_opencood
 from airfusion_perception.interop.opencood.network import OpencoodDetector
 from airfusion_perception.model.base import CooperativeModel
 from airfusion_perception.model.checkpoint import build_with_weights, load_weights, read_checkpoint
-from airfusion_perception.model.config import ModelConfig, PluginConfig
+from airfusion_perception.model.config import BaseConfig, ModelConfig, PluginConfig
 from airfusion_perception.model.detector import Detector
 from airfusion_perception.model.network import Network, init_arguments
 from airfusion_perception.model.plugin import PluginModel, construct_network
@@ -27,6 +27,7 @@ from airfusion_perception.model.precision import default_precision
 from airfusion_perception.runs.calibration import UserFrames, calibrate
 from airfusion_perception.runs.schema import Pipeline
 
+C = TypeVar("C", bound=BaseConfig)
 NETWORK_SETTINGS = (
     "device",
     "precision",
@@ -118,9 +119,7 @@ def open_checkpoint(
     return load_weights(PluginModel(config, own), stored.weights, path)
 
 
-def _with_named_classes(
-    config: ModelConfig | PluginConfig, named: dict[str, Any], path: Path
-) -> ModelConfig | PluginConfig:
+def _with_named_classes(config: C, named: dict[str, Any], path: Path) -> C:
     """`config` with the classes that the user names now, which may have moved since training."""
     classes, given = config.classes(), dict(named)
     for field, recorded in classes.items():
@@ -207,6 +206,10 @@ class Checkpoint:
     @classmethod
     def open(cls, settings: Pipeline) -> "Checkpoint":
         return cls(settings.checkpoint, open_checkpoint(settings.checkpoint, settings.named()))
+
+    def drop_copy(self) -> None:
+        """Make the next call start from the model again."""
+        self._last = None
 
     def for_training(self, settings: Pipeline, frames: UserFrames | None = None) -> Placed:
         _with_named_classes(self.model.config, settings.named(), Path(self.name))

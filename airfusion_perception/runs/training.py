@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -18,7 +19,7 @@ from airfusion_perception.data.index import FrameKey, spread_frames
 from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.model.base import CooperativeModel
 from airfusion_perception.model.checkpoint import load_weights, read_checkpoint
-from airfusion_perception.model.config import ModelConfig, PluginConfig, is_class_name
+from airfusion_perception.model.config import ModelConfig, PluginConfig
 from airfusion_perception.model.precision import default_precision
 from airfusion_perception.runs.composing import groups_of
 from airfusion_perception.runs.config import Invocation, split_override
@@ -75,8 +76,9 @@ def run_training(call: Invocation, opened: Opened = NOTHING_OPENED) -> TrainingR
         dataset, keys = opened.frames(settings.dataset)
         dataset.labels.reserve(_CACHED_LABELS)
         dataset.require_labels()
-        for warning in survey(dataset, keys, model.config.grid) if ranks.leads else ():
-            log.warning(warning)
+        if ranks.leads:
+            for warning in (*survey(dataset, keys, model.config.grid), *_split_warnings(dataset)):
+                log.warning(warning)
         keys = list(keys[: settings.frames])
         held_out, held_out_keys = _held_out(dataset, keys, settings)
         plan = settings.train.for_run(bool(settings.dataset.simulation), model.device.type != "cpu")
@@ -97,7 +99,7 @@ def _without_default_model(call: Invocation, settings: Train) -> Train:
     if not settings.checkpoint:
         return settings
     chosen = dict(map(split_override, call.overrides)).get("model")
-    if chosen not in (None, "null") and not is_class_name(chosen):
+    if chosen not in (None, "null") and "_target_" not in settings.named():
         raise InputError("A checkpoint brings its own model config, so leave `model` out.")
     named = settings.named().items()
     given = {
@@ -121,18 +123,18 @@ def _first_model(settings: Train, opened: Opened) -> Placed:
         raise InputError(
             "train.freeze_encoder=true and model=null need weights to start from: set checkpoint."
         )
-    config = settings.model
-    if isinstance(config, dict):
-        arguments = {name: value for name, value in config.items() if name != "_target_"}
-        config = PluginConfig.parse(
-            {"network": config["_target_"], "arguments": arguments}, "model."
-        )
+    config = _plugin_config(settings.model) if isinstance(settings.model, dict) else settings.model
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed_of(settings.seed, "weights").integer())
         model = build_model(config)
     if name := settings.train.warm_start:
         warm_start(model, name)
     return Placed.of(model, settings, None)
+
+
+def _plugin_config(values: dict[str, Any]) -> PluginConfig:
+    arguments = {name: value for name, value in values.items() if name != "_target_"}
+    return PluginConfig.parse({"network": values["_target_"], "arguments": arguments}, "model.")
 
 
 def warm_start(model: CooperativeModel, checkpoint: str) -> None:
@@ -182,6 +184,18 @@ def _model_warnings(call: Invocation, settings: Train, model: CooperativeModel) 
         for name in ignored
         if given.get(f"train.{name}", "null") != "null"
     ]
+
+
+def _split_warnings(dataset: Dataset) -> list[str]:
+    """A root above the splits stands for the test split, which suits every command but this one."""
+    root = Path(dataset.settings.root or "")
+    if dataset.settings.split or not dataset.settings.root:
+        return []
+    if any(
+        scenario.folder.is_relative_to(root / "test") for scenario in dataset.scenarios.values()
+    ):
+        return [f"This run trains on the test split of {root}. Set dataset.split=train."]
+    return []
 
 
 def _announcement(call: Invocation, settings: Train, model: CooperativeModel) -> str:

@@ -20,7 +20,7 @@ class Monitor:
 
     def __init__(self, folder: Path, done: int, steps: int) -> None:
         self._curves = SummaryWriter(str(folder / "tensorboard"), purge_step=done + 1)
-        self._bar = progress((), "Training", steps, done=done, unit="step")
+        self._bar = progress(range(done, steps), "Training", steps, done=done, unit="step")
         self._steps, self._first, self._started = steps, done, time.monotonic()
         self._losses: list[Losses] = []
         self._samples, self._reported = 0, self._started

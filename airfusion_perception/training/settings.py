@@ -218,8 +218,10 @@ class TrainSettings(Settings):
 
     def phases(self) -> list["Phase"]:
         """The first stage's steps, and then the second stage's, if the run has both."""
-        later = max(round(self.second_stage_share * self.steps), self.second_stage_share > 0)
-        split = self.steps - int(later)
+        later = round(self.second_stage_share * self.steps)
+        if self.second_stage_share:  # its hidden layers get their first gradient in the second step
+            later = max(later, min(2, self.steps - 1))
+        split = self.steps - later
         second = self.on_whole_frames().replace(only_second_stage=True)
         both = Phase(range(split), self), Phase(range(split, self.steps), second)
         return [phase for phase in both if phase.steps]

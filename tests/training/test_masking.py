@@ -37,7 +37,7 @@ def test_a_dark_part_takes_just_its_own_points():
 def test_masked_samples_have_fewer_pillars_on_vehicles(split):
     words = "train.distorted_share=1", "train.crop_m=null"
     whole, masked = (
-        sum(len(batches.sample(number).on_vehicle[0]) for number in range(4))
+        sum(len(batches.sample(number).labels.pillar) for number in range(4))
         for _, batches in (prepare(split, *words, f"train.masked_share={s}") for s in (0, 1))
     )
     assert 0.4 * whole < masked < 0.95 * whole

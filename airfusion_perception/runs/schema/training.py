@@ -68,3 +68,9 @@ class Check(Settings):
     )
     grid: GridChange = Field(default=GridChange(), description="Changes to the model's grid.")
     channel: ChannelField
+    device: Annotated[str | None, Help()] = Field(
+        default=None,
+        description="A device such as cuda, to check in place of the data set. A few frames and "
+        "training steps then run on it and on the CPU, and their results and times are compared.",
+    )
+    model: dict[str, Any] | None = Pipeline.model_fields["model"]  # type: ignore[assignment]
