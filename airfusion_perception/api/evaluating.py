@@ -33,7 +33,8 @@ def evaluate(
         frames: From `open_dataset`, a slice of that, or a list of frames. Without them, the
             setting `dataset` holds.
         **settings: Those of `airfusion eval`, such as `scheme`, `power_dbm` (each agent's budget
-            for one OFDM symbol), `channel`, `link`, `correct` and `seed`.
+            for one OFDM symbol), `channel`, `link`, `correct` and `seed`. `workers="auto"`
+            shares the frames among a process for each core.
 
     Returns:
         The content of `metrics.json`. `ap` maps the IoU "0.3", "0.5" and "0.7" to the AP,
@@ -53,6 +54,8 @@ def evaluate(
     """
     call, opened = make_call("eval", model, frames, settings)
     checked = call.settings(Eval)
+    if not call.sets("workers"):  # a user's scheme could not record anything in a forked process
+        checked = checked.replace(workers=1)
     if not checked.output_dir:
         if call.sets("pictures") and checked.pictures:
             raise InputError("pictures needs an output_dir. Or draw one frame: perceive().plot().")

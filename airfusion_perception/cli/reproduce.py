@@ -43,8 +43,7 @@ def run(call: Invocation) -> None:
         if wanted.only != "synthetic":
             if job.ranks.leads:
                 _announce(f"Perception: each frame goes through {len(points)} operating points")
-            everything = [*points, *reference_points(points)]
-            done = replace(job, points=everything).run(settings, shown=len(per_seed) - 1)
+            done = job.run(settings, len(per_seed) - 1, reference_points(points))
         if not job.ranks.leads:
             return
         tables = {} if wanted.only == "perception" else _synthetic_tables(wanted.draws, seeds)
@@ -52,7 +51,7 @@ def run(call: Invocation) -> None:
         if totals:
             job.conclude(totals)
             print_skipped(totals.skipped, totals.frames_skipped)
-            tables |= _perception_tables(sweep_tables(points, totals, job.model.scores_voxels))
+            tables |= _perception_tables(sweep_tables(points, totals, job.models))
         write_tables(job.folder, tables, totals, job.warnings)
         _announce("Drawing the figures")
         draw_results(job.folder, {})

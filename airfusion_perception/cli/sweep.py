@@ -16,6 +16,7 @@ from airfusion_perception.runs.job import start_job
 from airfusion_perception.runs.schema import Sweep
 
 _COLUMNS = (
+    "checkpoint",
     "scheme",
     "power_dbm",
     "max_agents",
@@ -51,13 +52,14 @@ def run(call: Invocation) -> None:
             p for variant in settings.sweep.variants or [""] for p in _points(call, variant)
         )
     )
-    shown = max(range(len(points)), key=lambda i: _typical(points[i], settings))
     with start_job(call, settings, points, (*table_files(TABLES), *REPORT_FILES)) as job:
-        done = replace(job, points=[*points, *reference_points(points)]).run(settings, shown)
+        points = list(job.points)
+        shown = max(range(len(points)), key=lambda i: _typical(points[i], settings))
+        done = job.run(settings, shown, reference_points(points))
         if not job.ranks.leads:
             return
         totals = done.totals()
-        tables = sweep_tables(points, totals, job.model.scores_voxels)
+        tables = sweep_tables(points, totals, job.models)
         write_tables(job.folder, tables, totals, job.warnings)
         job.conclude(totals)
         print(f"Protocol: {totals.protocol}")
@@ -82,7 +84,7 @@ def _points(call: Invocation, variant: str) -> list[OperatingPoint]:
         if name not in _VARIABLE and not name.startswith(("link.", "channel.", "correct.")):
             raise InputError(
                 f"sweep.variants cannot change {name} within one pass. "
-                f"It can change: {', '.join(_VARIABLE)}."
+                f"It can change: {', '.join(_VARIABLE)}. For several models, use sweep.checkpoint."
             )
     settings = call.adding_variant(*overrides).settings(Sweep)
     axes = settings.sweep
@@ -104,9 +106,11 @@ def _grid(settings: Sweep, variant: str, names: list[str]) -> list[OperatingPoin
             max_agents=agents,
             seed=seed,
             variant=variant,
+            checkpoint=checkpoint,
             truth_agents=truth_agents if axes.one_truth else None,
         )
-        for power_dbm, agents, link, seed in product(
+        for checkpoint, power_dbm, agents, link, seed in product(
+            axes.checkpoint or [""],
             axes.power_dbm if axes.power_dbm and "power_dbm" not in names else [settings.power_dbm],
             axes.max_agents or [base.max_agents],
             links if links and "link.deadline_ms" not in names else [settings.link],

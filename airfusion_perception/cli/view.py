@@ -19,7 +19,8 @@ def run(call: Invocation) -> None:
     settings = call.settings(View)
     points = [settings.point()]
     with start_job(call, settings, points, ("frame.ply",)) as job:
-        evaluator, keys = job.evaluator()
+        evaluators, keys = job.evaluators()
+        (evaluator,) = evaluators.values()
         if settings.index >= len(keys):
             raise InputError(
                 f"index={settings.index}, but the frames go from 0 to {len(keys) - 1}."
@@ -32,7 +33,9 @@ def run(call: Invocation) -> None:
         (result,) = evaluator.run(loaded, points)
         job.warn(run_warnings(evaluator, [loaded.key], points))
         job.warn(remark_sentences(result.frame.remarks))
-        clouds = [points_in_grid(agent, job.model.config.grid) for agent in result.frame.agents]
+        clouds = [
+            points_in_grid(agent, evaluator.model.config.grid) for agent in result.frame.agents
+        ]
         scene = build_scene(
             clouds, result.truth, result.perception.detections.boxes, result.frame.right_handed
         )

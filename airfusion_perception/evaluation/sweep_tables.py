@@ -2,7 +2,7 @@
 
 import shlex
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from airfusion_perception.evaluation.evaluator import OperatingPoint
@@ -11,10 +11,12 @@ from airfusion_perception.evaluation.matches import ByThreshold
 from airfusion_perception.evaluation.metrics import Tally, log2_bytes
 from airfusion_perception.evaluation.rows import Row, difference_rows, flat_metrics, mean_over_seeds
 from airfusion_perception.evaluation.runner import Totals
+from airfusion_perception.model.base import CooperativeModel
 
 TABLES = ("results", "ego_alone", "seeds", "differences")
 _WITH_SPREAD = ("snr_db", "aircomp_mse", "airtime_ms", "control_ms", "total_ms")
 _AXES: dict[str, Callable[[OperatingPoint], object]] = {
+    "checkpoint": lambda point: point.checkpoint,
     "power_dbm": lambda point: point.radio.power_dbm,
     "max_agents": lambda point: point.max_agents,
     "link.deadline_ms": lambda point: point.radio.link.deadline_ms,
@@ -23,23 +25,23 @@ _OF_THE_RADIO = ("power_dbm", "link.deadline_ms")
 
 
 def reference_points(points: Sequence[OperatingPoint]) -> list[OperatingPoint]:
-    """A point of the ego alone for each ground truth that has none, since verdicts need it."""
-    covered = {point.agents_read for point in points if point.radio.protocol.sends == "nothing"}
-    references: dict[int, OperatingPoint] = {}
+    """A point of the ego alone for each model and ground truth that has none, for the verdicts."""
+    covered = {(p.checkpoint, p.agents_read) for p in points if p.radio.protocol.sends == "nothing"}
+    references = []
     for point in points:
-        if point.agents_read not in covered:
-            references.setdefault(point.agents_read, replace(point.alone(), variant=""))
-    return list(references.values())
+        if (case := (point.checkpoint, point.agents_read)) not in covered:
+            covered.add(case)
+            references.append(replace(point.alone(), variant=""))
+    return references
 
 
 def sweep_tables(
-    points: Sequence[OperatingPoint], totals: Totals, scored: bool
+    points: Sequence[OperatingPoint], totals: Totals, models: Mapping[str, CooperativeModel]
 ) -> dict[str, list[Row]]:
     """The `TABLES` of a pass over `points` and then over their `reference_points`.
 
     `results` has the mean over the seeds of each of `points`, and `ego_alone` the same for the
-    reference points, if there are any. `scored` says whether the model scores its voxels, on which
-    the default deadline depends.
+    reference points, if there are any. `models` has the model for each point's `checkpoint`.
     """
     everything = [*points, *reference_points(points)]
     groups: dict[OperatingPoint, dict[int, Tally]] = defaultdict(dict)
@@ -50,7 +52,7 @@ def sweep_tables(
     by_truth: dict[int, dict[str, ByThreshold]] = defaultdict(dict)
     for point, tallies in groups.items():
         name = _name(point, varying)
-        first, last = _setting_columns(point, scored)
+        first, last = _setting_columns(point, models[point.checkpoint].scores_voxels)
         last |= {"dataset_protocol": totals.protocol, "name": name}
         seeds = {seed: flat_metrics(tally.metrics()) for seed, tally in tallies.items()}
         mean = mean_over_seeds(list(seeds.values()), _has_spread)
@@ -73,6 +75,7 @@ def _setting_columns(point: OperatingPoint, scored: bool) -> tuple[Row, Row]:
     radio, scheme = point.radio, point.radio.protocol
     has_radio = scheme.family != "no radio"
     first = {
+        **({"checkpoint": point.checkpoint} if point.checkpoint else {}),
         "scheme": radio.scheme,
         "power_dbm": radio.power_dbm,
         "max_agents": point.max_agents,
@@ -111,7 +114,8 @@ def _name(point: OperatingPoint, varying: Sequence[str]) -> str:
     Settings of the radio are left out for a scheme that has none. So its rows at several powers,
     which are the same result, have the same name.
     """
-    words = {name: f"{name}={_AXES[name](point)}".removesuffix(".0") for name in varying}
+    values = {name: _AXES[name](point) for name in varying}
+    words = {n: f"{n}={v:.12g}" if isinstance(v, float) else f"{n}={v}" for n, v in values.items()}
     unused = {"scheme", *(_OF_THE_RADIO if point.radio.protocol.family == "no radio" else ())}
     if point.radio.protocol.sends == "nothing" and point.truth_agents:
         unused.add("max_agents")

@@ -71,8 +71,8 @@ class Names:
     """
 
     def __init__(self, rows: Sequence[Row], labels: Mapping[str, str]) -> None:
-        self._labels, self._short = labels, {}
-        self._short |= _last_parts({row["name"] for row in rows if is_run(row)})
+        self._labels = labels
+        self._short = _last_parts({row["name"] for row in rows if is_run(row)})
         self._short |= _last_parts({row["checkpoint"] for row in rows if row.get("checkpoint")})
         self._varying = {
             column

@@ -19,7 +19,7 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 0 auto; padding: 1rem;
        color: #1a1a1a; background: #fff; overflow-wrap: anywhere }
 .figures { display: grid; gap: 1.5rem; align-items: start;
-           grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)) }
+           grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)) }
 figure { margin: 0; max-width: 36rem } img { width: 100%; height: auto }
 figcaption, .note { font-size: .85rem; color: #555 }
 li { margin-bottom: .4rem }
@@ -27,12 +27,13 @@ table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabu
 th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #ddd;
          overflow-wrap: normal }
 th { position: sticky; top: 0; background: #fff; vertical-align: bottom }
-small { white-space: nowrap; color: #555 }
-.text { text-align: left; overflow-wrap: anywhere; min-width: 9rem }
+small { white-space: nowrap; color: #555; display: block }
+.text { text-align: left; overflow-wrap: anywhere; min-width: 11rem }
 .warning { background: #fff3d6; padding: .5rem .75rem }
 pre { background: #f4f4f4; padding: .75rem; white-space: pre-wrap; font-size: .85rem }
 @media (max-width: 58rem) {  /* each row becomes a list, so that nothing scrolls sideways */
-  thead { display: none } table, tbody, tr, td { display: block } td { border: 0; padding: 0 }
+  thead { display: none } small { display: inline }
+  table, tbody, tr, td { display: block } td { border: 0; padding: 0 }
   tr { padding: .4rem 0; border-bottom: 1px solid #ddd; max-width: 30rem }
   td.text { font-weight: 600 } td:not(.text)::before { content: attr(data-name); float: left }
 }

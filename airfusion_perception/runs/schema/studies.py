@@ -42,7 +42,12 @@ _Labels = Annotated[
 
 
 class Eval(Inference):
-    workers: int = Field(default=1, ge=0, le=64)
+    workers: Annotated[Annotated[int, Field(ge=0, le=1024)] | Literal["auto"], Help()] = Field(
+        default="auto",
+        description="How many processes evaluate the frames; auto uses all cores if the run is "
+        "long enough. 0 also turns off the thread that reads ahead. On a GPU there is one process, "
+        "and this counts its reading threads.",
+    )
     pictures: int = Field(
         default=3,
         ge=0,
@@ -54,6 +59,9 @@ class Eval(Inference):
 class Axes(Settings):
     """The lists of a sweep. An empty one stands for the run's single value."""
 
+    checkpoint: Annotated[tuple[Annotated[str, Field(min_length=1)], ...], _OneOrMore] = Field(
+        default=(), description="The models, which all meet the same frames and channels."
+    )
     power_dbm: Annotated[tuple[Decibels, ...], _OneOrMore] = Field(
         default=(), description="The transmit powers, in dBm."
     )
@@ -88,7 +96,16 @@ class Sweep(Eval):
     sweep: Annotated[
         Axes,
         Field(description="The lists of values whose combinations are evaluated."),
-        Help("power_dbm", "scheme", "max_agents", "deadline_ms", "seed", "variants", itself=False),
+        Help(
+            "power_dbm",
+            "scheme",
+            "max_agents",
+            "deadline_ms",
+            "seed",
+            "checkpoint",
+            "variants",
+            itself=False,
+        ),
     ]
 
 
