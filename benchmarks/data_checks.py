@@ -23,7 +23,7 @@ from airfusion_perception.data.checks.survey import survey
 from airfusion_perception.data.checks.tilt import tilt_warning
 from airfusion_perception.data.clouds.reading import _local_origin
 from airfusion_perception.data.labels.merging import shared_ids
-from airfusion_perception.evaluation.freshness import input_checksum
+from airfusion_perception.evaluation.running.freshness import input_checksum
 
 CHECKS: dict[str, Callable[..., Any]] = {
     "warning for a tilted LiDAR": tilt_warning,

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 
-from airfusion_perception.evaluation.ap import average_precision, match
+from airfusion_perception.evaluation.metrics.ap import average_precision, match
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.geometry.overlap import iou_matrix
 from benchmarks import opencood_peer as peer

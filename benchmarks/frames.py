@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from airfusion_perception.evaluation.evaluator import Evaluator, FrameResult
+from airfusion_perception.evaluation.inference.evaluator import Evaluator, FrameResult
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.models import Checkpoint
 from airfusion_perception.runs.resources import open_dataset

@@ -13,8 +13,8 @@ import argparse
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.evaluation.ap import average_precision
-from airfusion_perception.evaluation.interval import Bootstrap, Difference
+from airfusion_perception.evaluation.metrics.ap import average_precision
+from airfusion_perception.evaluation.metrics.interval import Bootstrap, Difference
 
 Result = tuple[NDArray, NDArray, NDArray]  # the arguments of `Bootstrap.of`
 

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from airfusion_perception.data.pillars import points_in_grid
-from airfusion_perception.evaluation.ap import match
-from airfusion_perception.evaluation.evaluator import Evaluator, FrameResult
+from airfusion_perception.evaluation.inference.evaluator import Evaluator, FrameResult
+from airfusion_perception.evaluation.metrics.ap import match
 from airfusion_perception.geometry.boxes import footprints
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.overlap import iou_matrix

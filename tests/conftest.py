@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 from airfusion_perception.cli.main import main
-from airfusion_perception.evaluation.journal import Journal
+from airfusion_perception.evaluation.running.journal import Journal
 from airfusion_perception.simulation.scene import SimulationSettings
 from airfusion_perception.simulation.writer import write_split
 from tests.support import ROOT

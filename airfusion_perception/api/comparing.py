@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from airfusion_perception.common.ranks import Ranks
-from airfusion_perception.evaluation.results import table_files, write_tables
-from airfusion_perception.evaluation.rows import Row, difference_rows
+from airfusion_perception.evaluation.results.files import table_files, write_tables
+from airfusion_perception.evaluation.results.rows import Row, difference_rows
 from airfusion_perception.plots.report import REPORT_FILES, draw_results
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.finished import open_comparable_runs

@@ -8,7 +8,7 @@ from airfusion_perception.api.frames import Frame, Frames
 from airfusion_perception.api.model import Model
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.files import read_json
-from airfusion_perception.evaluation.results import EVAL_FILES, FORMAT, write_eval_files
+from airfusion_perception.evaluation.results.files import EVAL_FILES, FORMAT, write_eval_files
 from airfusion_perception.plots.report import REPORT_FILES, draw_results
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.job import Job, start_job

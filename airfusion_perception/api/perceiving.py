@@ -15,9 +15,9 @@ from airfusion_perception.api.model import Model
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.index import FrameKey
-from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
-from airfusion_perception.evaluation.snapshot import take_snapshot
-from airfusion_perception.evaluation.warnings import run_warnings
+from airfusion_perception.evaluation.inference.evaluator import Evaluator, OperatingPoint
+from airfusion_perception.evaluation.inference.warnings import run_warnings
+from airfusion_perception.evaluation.running.snapshot import take_snapshot
 from airfusion_perception.model.network import Network
 from airfusion_perception.radio.ledger import Ledger
 from airfusion_perception.runs.keywords import refuse

@@ -8,7 +8,7 @@ from airfusion_perception.common.prefetch import prefetch
 from airfusion_perception.common.progress import progress
 from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.checks.files import check_layout, check_recording, recordings_of
-from airfusion_perception.evaluation.warnings import data_warnings
+from airfusion_perception.evaluation.inference.warnings import data_warnings
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.models import open_checkpoint

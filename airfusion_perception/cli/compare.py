@@ -2,7 +2,7 @@
 
 from airfusion_perception.api.comparing import run_comparison
 from airfusion_perception.cli.tables import print_folder, print_rows, print_verdicts
-from airfusion_perception.evaluation.rows import DIFFERENCE_COLUMNS
+from airfusion_perception.evaluation.results.rows import DIFFERENCE_COLUMNS
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.schema import Compare
 

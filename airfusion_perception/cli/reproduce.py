@@ -7,9 +7,13 @@ from dataclasses import replace
 
 from airfusion_perception.cli.tables import print_folder, print_rows, print_skipped
 from airfusion_perception.common.errors import InputError
-from airfusion_perception.evaluation.results import table_files, write_tables
-from airfusion_perception.evaluation.rows import Row, mean_over_seeds
-from airfusion_perception.evaluation.sweep_tables import TABLES, reference_points, sweep_tables
+from airfusion_perception.evaluation.results.files import table_files, write_tables
+from airfusion_perception.evaluation.results.rows import Row, mean_over_seeds
+from airfusion_perception.evaluation.results.sweep_tables import (
+    TABLES,
+    reference_points,
+    sweep_tables,
+)
 from airfusion_perception.experiments import synthetic
 from airfusion_perception.experiments.perception import EQUAL_POWER, paper_points
 from airfusion_perception.plots.report import REPORT_FILES, draw_results

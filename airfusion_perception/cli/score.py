@@ -7,8 +7,8 @@ from airfusion_perception.cli.tables import print_aps, print_folder, print_skipp
 from airfusion_perception.common.files import write_json
 from airfusion_perception.common.ranks import Ranks
 from airfusion_perception.evaluation.detections_file import read_detections
-from airfusion_perception.evaluation.matches_file import MATCHES_FILE, write_matches
-from airfusion_perception.evaluation.results import FORMAT
+from airfusion_perception.evaluation.metrics.matches_file import MATCHES_FILE, write_matches
+from airfusion_perception.evaluation.results.files import FORMAT
 from airfusion_perception.evaluation.scoring import score_detections
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.resources import open_dataset

@@ -7,9 +7,13 @@ from itertools import product
 from airfusion_perception.cli import tables as terminal
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.dataset import HelperErrors
-from airfusion_perception.evaluation.evaluator import OperatingPoint
-from airfusion_perception.evaluation.results import table_files, write_tables
-from airfusion_perception.evaluation.sweep_tables import TABLES, reference_points, sweep_tables
+from airfusion_perception.evaluation.inference.evaluator import OperatingPoint
+from airfusion_perception.evaluation.results.files import table_files, write_tables
+from airfusion_perception.evaluation.results.sweep_tables import (
+    TABLES,
+    reference_points,
+    sweep_tables,
+)
 from airfusion_perception.plots.report import REPORT_FILES, draw_results
 from airfusion_perception.runs.config import Invocation, split_override
 from airfusion_perception.runs.job import start_job

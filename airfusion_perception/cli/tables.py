@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from airfusion_perception.evaluation.evaluator import OperatingPoint
+from airfusion_perception.evaluation.inference.evaluator import OperatingPoint
 from airfusion_perception.plots.stored import names_of
 from airfusion_perception.plots.text import Row, ap_rows, filled_columns, format_cell, interval_note
 from airfusion_perception.plots.verdicts import find_contests

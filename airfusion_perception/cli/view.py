@@ -7,7 +7,7 @@ from airfusion_perception.cli.tables import print_folder
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.data.annotation import remark_sentences
 from airfusion_perception.data.pillars import points_in_grid
-from airfusion_perception.evaluation.warnings import run_warnings
+from airfusion_perception.evaluation.inference.warnings import run_warnings
 from airfusion_perception.interop.open3d import show
 from airfusion_perception.plots.scene3d import build_scene, write_ply
 from airfusion_perception.runs.config import Invocation

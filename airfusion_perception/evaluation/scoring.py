@@ -14,13 +14,13 @@ from airfusion_perception.data.checks.survey import survey
 from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.index import FrameKey
 from airfusion_perception.evaluation.detections_file import Line
-from airfusion_perception.evaluation.matches import (
+from airfusion_perception.evaluation.metrics.matches import (
     Matches,
     match_record,
     require_frames,
     skipped_files,
 )
-from airfusion_perception.evaluation.matches_file import FrameMatches, truth_checksum
+from airfusion_perception.evaluation.metrics.matches_file import FrameMatches, truth_checksum
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.geometry.overlap import iou_matrix
 

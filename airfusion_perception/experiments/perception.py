@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from airfusion_perception.evaluation.evaluator import OperatingPoint
+from airfusion_perception.evaluation.inference.evaluator import OperatingPoint
 
 SCHEMES = ("naive", "vanilla", "greedy", "optimal")
 BITS = (2, 3, 4, 5)

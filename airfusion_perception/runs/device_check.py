@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from airfusion_perception.common.ranks import Ranks
 from airfusion_perception.data.dataset import Dataset, HelperErrors
-from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
+from airfusion_perception.evaluation.inference.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.link.settings import LinkSettings, Radio

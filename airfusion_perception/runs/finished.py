@@ -9,11 +9,15 @@ import numpy as np
 
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.files import read_json
-from airfusion_perception.evaluation import results
 from airfusion_perception.evaluation.detections_file import read_detections
-from airfusion_perception.evaluation.matches import Matches
-from airfusion_perception.evaluation.matches_file import MATCHES_FILE, FrameMatches, read_matches
-from airfusion_perception.evaluation.rows import Row, flat_metrics
+from airfusion_perception.evaluation.metrics.matches import Matches
+from airfusion_perception.evaluation.metrics.matches_file import (
+    MATCHES_FILE,
+    FrameMatches,
+    read_matches,
+)
+from airfusion_perception.evaluation.results.files import FORMAT
+from airfusion_perception.evaluation.results.rows import Row, flat_metrics
 from airfusion_perception.evaluation.scoring import score_detections
 from airfusion_perception.runs import resuming
 from airfusion_perception.runs.resources import open_dataset
@@ -96,7 +100,7 @@ def _open_run(name: str) -> FinishedRun:
             f"{name} has no metrics.json, so it is not a run of eval or score. "
             "A sweep compares its own rows, in its differences.csv."
         )
-    metrics = read_json(folder / "metrics.json", results.FORMAT)
+    metrics = read_json(folder / "metrics.json", FORMAT)
     try:
         stored = (folder / MATCHES_FILE).is_file()
         frames = read_matches(folder) if stored else _score_again(folder, manifest)

@@ -11,10 +11,14 @@ from pathlib import Path
 from airfusion_perception.common.ranks import Ranks, join_ranks
 from airfusion_perception.data.index import FrameKey
 from airfusion_perception.data.pillars import Voxeliser
-from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint, require_splittable
-from airfusion_perception.evaluation.matches import require_frames
-from airfusion_perception.evaluation.runner import Run, Totals
-from airfusion_perception.evaluation.warnings import run_warnings
+from airfusion_perception.evaluation.inference.evaluator import (
+    Evaluator,
+    OperatingPoint,
+    require_splittable,
+)
+from airfusion_perception.evaluation.inference.warnings import run_warnings
+from airfusion_perception.evaluation.metrics.matches import require_frames
+from airfusion_perception.evaluation.running.runner import Run, Totals
 from airfusion_perception.model.base import CooperativeModel
 from airfusion_perception.model.checkpoint import read_checkpoint
 from airfusion_perception.runs.config import Invocation

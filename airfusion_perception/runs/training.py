@@ -16,7 +16,7 @@ from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.checks.survey import survey
 from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.index import FrameKey, spread_frames
-from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
+from airfusion_perception.evaluation.inference.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.model.base import CooperativeModel
 from airfusion_perception.model.checkpoint import load_weights, read_checkpoint
 from airfusion_perception.model.config import ModelConfig, PluginConfig

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from airfusion_perception.evaluation.sensing import agents_of
+from airfusion_perception.evaluation.inference.sensing import agents_of
 from airfusion_perception.features.received import ReceivedFeatures
 from airfusion_perception.features.statistics import FeatureStatistics
 from airfusion_perception.features.voxels import Voxels

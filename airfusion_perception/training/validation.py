@@ -5,8 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from airfusion_perception.data.index import FrameKey
-from airfusion_perception.evaluation.evaluator import Evaluator, FrameResult, OperatingPoint
-from airfusion_perception.evaluation.metrics import Tally, make_record
+from airfusion_perception.evaluation.inference.evaluator import (
+    Evaluator,
+    FrameResult,
+    OperatingPoint,
+)
+from airfusion_perception.evaluation.metrics.tally import Tally, make_record
 
 _THRESHOLDS = [round(0.1 + 0.05 * n, 2) for n in range(13)]
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from airfusion_perception.evaluation.evaluator import Evaluator
-from airfusion_perception.evaluation.sensing import sense
+from airfusion_perception.evaluation.inference.evaluator import Evaluator
+from airfusion_perception.evaluation.inference.sensing import sense
 from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.models import Checkpoint

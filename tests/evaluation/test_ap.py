@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from airfusion_perception.evaluation.ap import average_precision, match
+from airfusion_perception.evaluation.metrics.ap import average_precision, match
 
 
 def test_a_case_worked_out_on_paper():

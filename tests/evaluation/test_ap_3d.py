@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
-from airfusion_perception.evaluation.matches import Matches, match_record
+from airfusion_perception.evaluation.metrics.matches import Matches, match_record
 from airfusion_perception.geometry.detections import Detections
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from airfusion_perception.evaluation.ap import average_precision
-from airfusion_perception.evaluation.interval import Bootstrap, Difference, resampled_aps
+from airfusion_perception.evaluation.metrics.ap import average_precision
+from airfusion_perception.evaluation.metrics.interval import Bootstrap, Difference, resampled_aps
 from benchmarks.paired_coverage import coverage, true_difference
 
 

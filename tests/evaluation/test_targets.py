@@ -2,8 +2,8 @@
 
 import pytest
 
-from airfusion_perception.evaluation.evaluator import Evaluator
-from airfusion_perception.evaluation.metrics import Tally, make_record
+from airfusion_perception.evaluation.inference.evaluator import Evaluator
+from airfusion_perception.evaluation.metrics.tally import Tally, make_record
 from airfusion_perception.runs.config import Invocation
 from airfusion_perception.runs.models import Checkpoint
 from airfusion_perception.runs.resources import open_dataset

@@ -7,8 +7,8 @@ from contextlib import closing
 import pytest
 
 from airfusion_perception.common.errors import InputError
-from airfusion_perception.evaluation import workers
-from airfusion_perception.evaluation.workers import count_processes, in_processes
+from airfusion_perception.evaluation.running import workers
+from airfusion_perception.evaluation.running.workers import count_processes, in_processes
 
 
 def test_every_item_is_done_once_and_an_idle_worker_helps_a_slow_one():

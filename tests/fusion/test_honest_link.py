@@ -10,8 +10,8 @@ from scipy.special import exp1
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.data.pillars import make_pillars
-from airfusion_perception.evaluation.pipeline import perceive
-from airfusion_perception.evaluation.sensing import sense
+from airfusion_perception.evaluation.inference.pipeline import perceive
+from airfusion_perception.evaluation.inference.sensing import sense
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.radio import Site
 from airfusion_perception.radio.channels.flat import Awgn, Rayleigh, Rician

@@ -15,8 +15,8 @@ from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, DatasetSettings, HelperErrors
 from airfusion_perception.data.pillars import make_pillars
-from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
-from airfusion_perception.evaluation.metrics import Tally, make_record
+from airfusion_perception.evaluation.inference.evaluator import Evaluator, OperatingPoint
+from airfusion_perception.evaluation.metrics.tally import Tally, make_record
 from airfusion_perception.geometry.boxes import corners
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.interop.opencood.checkpoint import load_opencood, read_config

@@ -7,7 +7,7 @@ import torch
 from airfusion_perception.cli import check_device
 from airfusion_perception.cli.main import main
 from airfusion_perception.data.dataset import Dataset, DatasetSettings, HelperErrors
-from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
+from airfusion_perception.evaluation.inference.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.link.settings import LinkSettings
 from airfusion_perception.radio.channels.flat import Rician

@@ -7,7 +7,7 @@ import torch
 from airfusion_perception.common.seeds import seed_of
 from airfusion_perception.data.dataset import Dataset, DatasetSettings
 from airfusion_perception.data.pillars import make_pillars
-from airfusion_perception.evaluation.sensing import agents_of
+from airfusion_perception.evaluation.inference.sensing import agents_of
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.link.settings import LinkSettings

@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from airfusion_perception.alignment.settings import Corrections
 from airfusion_perception.common.devices import Precision
-from airfusion_perception.evaluation.evaluator import OperatingPoint, ScoreAt
+from airfusion_perception.evaluation.inference.evaluator import OperatingPoint, ScoreAt
 from airfusion_perception.link.settings import (
     LinkSettings,
     Radio,

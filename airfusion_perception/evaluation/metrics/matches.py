@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from airfusion_perception.common.errors import InputError
-from airfusion_perception.evaluation.ap import IOU_THRESHOLDS, match, precision_recall
-from airfusion_perception.evaluation.interval import Bootstrap
+from airfusion_perception.evaluation.metrics.ap import IOU_THRESHOLDS, match, precision_recall
+from airfusion_perception.evaluation.metrics.interval import Bootstrap
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.geometry.overlap import iou_3d_matrix, iou_matrix
 

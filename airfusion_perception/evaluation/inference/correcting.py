@@ -12,7 +12,7 @@ from airfusion_perception.alignment.settings import Corrections
 from airfusion_perception.data.dataset import DatasetSettings, HelperErrors
 from airfusion_perception.data.frames import Frame
 from airfusion_perception.data.pillars import Voxeliser
-from airfusion_perception.evaluation.sensing import sense
+from airfusion_perception.evaluation.inference.sensing import sense
 from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.model.base import CooperativeModel

@@ -21,8 +21,8 @@ from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.frames import Frame
 from airfusion_perception.data.index import FrameKey
 from airfusion_perception.data.pillars import Pillars, Voxeliser, voxelise
-from airfusion_perception.evaluation.correcting import Answer, QueryPhase
-from airfusion_perception.evaluation.pipeline import (
+from airfusion_perception.evaluation.inference.correcting import Answer, QueryPhase
+from airfusion_perception.evaluation.inference.pipeline import (
     Delivery,
     EndToEndModel,
     Perceiver,
@@ -30,7 +30,7 @@ from airfusion_perception.evaluation.pipeline import (
     deliver,
     detect_all,
 )
-from airfusion_perception.evaluation.sensing import sense
+from airfusion_perception.evaluation.inference.sensing import sense
 from airfusion_perception.geometry.grid import Range
 from airfusion_perception.link.settings import Radio
 from airfusion_perception.model.base import CooperativeModel

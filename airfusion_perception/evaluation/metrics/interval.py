@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from airfusion_perception.common.jit import compiled
-from airfusion_perception.evaluation.ap import average_precision
+from airfusion_perception.evaluation.metrics.ap import average_precision
 
 FEWEST_SCENARIOS = 5
 _RESAMPLES = 1000

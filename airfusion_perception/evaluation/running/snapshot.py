@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from airfusion_perception.common.files import replacing
 from airfusion_perception.data.pillars import points_in_grid
-from airfusion_perception.evaluation.ap import match
-from airfusion_perception.evaluation.evaluator import FrameResult
+from airfusion_perception.evaluation.inference.evaluator import FrameResult
+from airfusion_perception.evaluation.metrics.ap import match
 from airfusion_perception.fusion.exchange import GrantReport
 from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.model.base import CooperativeModel

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from airfusion_perception.data.dataset import Dataset
 from airfusion_perception.data.frames import Frame, Scan
-from airfusion_perception.evaluation.evaluator import LoadedFrame, OperatingPoint
-from airfusion_perception.evaluation.journal import Entry
-from airfusion_perception.evaluation.matches import match_record
+from airfusion_perception.evaluation.inference.evaluator import LoadedFrame, OperatingPoint
+from airfusion_perception.evaluation.metrics.matches import match_record
+from airfusion_perception.evaluation.running.journal import Entry
 from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.radio.channels.recorded import Recorded
 

@@ -6,7 +6,7 @@ from airfusion_perception.data.checks.helper_errors import idle_errors
 from airfusion_perception.data.checks.survey import survey
 from airfusion_perception.data.dataset import Dataset, HelperErrors
 from airfusion_perception.data.index import FrameKey
-from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
+from airfusion_perception.evaluation.inference.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.geometry.grid import Grid
 from airfusion_perception.radio.channels.base import Channel
 from airfusion_perception.radio.channels.recorded import Recorded

@@ -11,12 +11,12 @@ from airfusion_perception.common.progress import progress
 from airfusion_perception.common.ranks import Ranks
 from airfusion_perception.data.annotation import Remark, remark_sentences
 from airfusion_perception.data.index import FrameKey, spread_frames
-from airfusion_perception.evaluation.entries import EntryMaker
-from airfusion_perception.evaluation.evaluator import Evaluator, OperatingPoint
-from airfusion_perception.evaluation.journal import Entry, Journal
-from airfusion_perception.evaluation.matches import skipped_files
-from airfusion_perception.evaluation.metrics import Tally
-from airfusion_perception.evaluation.workers import Workers, count_processes, in_processes
+from airfusion_perception.evaluation.inference.evaluator import Evaluator, OperatingPoint
+from airfusion_perception.evaluation.metrics.matches import skipped_files
+from airfusion_perception.evaluation.metrics.tally import Tally
+from airfusion_perception.evaluation.running.entries import EntryMaker
+from airfusion_perception.evaluation.running.journal import Entry, Journal
+from airfusion_perception.evaluation.running.workers import Workers, count_processes, in_processes
 
 log = logging.getLogger(__name__)
 

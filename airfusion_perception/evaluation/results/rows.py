@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from airfusion_perception.evaluation.interval import Difference
-from airfusion_perception.evaluation.matches import ByThreshold
+from airfusion_perception.evaluation.metrics.interval import Difference
+from airfusion_perception.evaluation.metrics.matches import ByThreshold
 
 Row = dict[str, Any]
 DIFFERENCE_COLUMNS = ["a", "b", "iou", "difference", "low", "high", "verdict"]

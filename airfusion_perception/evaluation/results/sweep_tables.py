@@ -5,12 +5,17 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
-from airfusion_perception.evaluation.evaluator import OperatingPoint
-from airfusion_perception.evaluation.interval import Bootstrap
-from airfusion_perception.evaluation.matches import ByThreshold
-from airfusion_perception.evaluation.metrics import Tally, log2_bytes
-from airfusion_perception.evaluation.rows import Row, difference_rows, flat_metrics, mean_over_seeds
-from airfusion_perception.evaluation.runner import Totals
+from airfusion_perception.evaluation.inference.evaluator import OperatingPoint
+from airfusion_perception.evaluation.metrics.interval import Bootstrap
+from airfusion_perception.evaluation.metrics.matches import ByThreshold
+from airfusion_perception.evaluation.metrics.tally import Tally, log2_bytes
+from airfusion_perception.evaluation.results.rows import (
+    Row,
+    difference_rows,
+    flat_metrics,
+    mean_over_seeds,
+)
+from airfusion_perception.evaluation.running.runner import Totals
 from airfusion_perception.model.base import CooperativeModel
 
 TABLES = ("results", "ego_alone", "seeds", "differences")

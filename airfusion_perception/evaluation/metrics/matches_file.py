@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.files import check_format, replacing
 from airfusion_perception.data.index import FrameKey
-from airfusion_perception.evaluation.matches import MATCH_FIELDS
+from airfusion_perception.evaluation.metrics.matches import MATCH_FIELDS
 
 MATCHES_FILE = "matches.jsonl"
 _FORMAT = 1

@@ -65,7 +65,8 @@ def in_processes(work: Callable[[T], Iterable[R]], items: Sequence[T], count: in
             busy[pipe] = process, share
             pipe.send(share.popleft())
         while busy:
-            for ready in wait(list(busy)):
+            readable: list[Any] = wait(list(busy))
+            for ready in readable:
                 process, share = busy[ready]
                 kind, value = _receive(ready, process)
                 if kind == "result":
@@ -73,7 +74,7 @@ def in_processes(work: Callable[[T], Iterable[R]], items: Sequence[T], count: in
                 elif kind == "error":
                     raise value
                 elif longest := max(shares, key=len):
-                    ready.send(share.popleft() if share else longest.pop())  # type: ignore[union-attr]
+                    ready.send(share.popleft() if share else longest.pop())
                 else:
                     del busy[ready]
     finally:
@@ -108,7 +109,7 @@ def _start(
     return process, ours
 
 
-def _receive(pipe: Any, process: BaseProcess) -> tuple[str, Any]:
+def _receive(pipe: Connection, process: BaseProcess) -> tuple[str, Any]:
     try:
         return pipe.recv()
     except (EOFError, ConnectionError):

@@ -9,9 +9,13 @@ from typing import Any
 
 from airfusion_perception.common.files import replacing, write_json, write_text
 from airfusion_perception.data.index import FrameKey
-from airfusion_perception.evaluation.matches_file import MATCHES_FILE, FrameMatches, write_matches
-from airfusion_perception.evaluation.rows import DIFFERENCE_COLUMNS, Row
-from airfusion_perception.evaluation.runner import Run, Totals
+from airfusion_perception.evaluation.metrics.matches_file import (
+    MATCHES_FILE,
+    FrameMatches,
+    write_matches,
+)
+from airfusion_perception.evaluation.results.rows import DIFFERENCE_COLUMNS, Row
+from airfusion_perception.evaluation.running.runner import Run, Totals
 
 FORMAT = 1
 EVAL_FILES = ("metrics.json", "detections.jsonl", MATCHES_FILE, "curves.json", "timing.json")

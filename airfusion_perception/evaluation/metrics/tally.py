@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.evaluation.evaluator import FrameResult
-from airfusion_perception.evaluation.matches import Matches, match_record, pack
+from airfusion_perception.evaluation.inference.evaluator import FrameResult
+from airfusion_perception.evaluation.metrics.matches import Matches, match_record, pack
 
 _AVERAGED = (
     "voxels_sent",

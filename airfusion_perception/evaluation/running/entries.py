@@ -7,17 +7,17 @@ from typing import Any
 
 from airfusion_perception.data.dataset import Dataset
 from airfusion_perception.data.index import FrameKey
-from airfusion_perception.evaluation.evaluator import (
+from airfusion_perception.evaluation.inference.evaluator import (
     Evaluator,
     FrameResult,
     LoadedFrame,
     OperatingPoint,
 )
-from airfusion_perception.evaluation.freshness import input_checksum, is_fresh
-from airfusion_perception.evaluation.journal import FORMAT, Entry
-from airfusion_perception.evaluation.matches_file import truth_checksum
-from airfusion_perception.evaluation.metrics import make_record
-from airfusion_perception.evaluation.snapshot import save_snapshot, take_snapshot
+from airfusion_perception.evaluation.metrics.matches_file import truth_checksum
+from airfusion_perception.evaluation.metrics.tally import make_record
+from airfusion_perception.evaluation.running.freshness import input_checksum, is_fresh
+from airfusion_perception.evaluation.running.journal import FORMAT, Entry
+from airfusion_perception.evaluation.running.snapshot import save_snapshot, take_snapshot
 
 Loaded = dict[str, LoadedFrame]  # a frame with the pillars for each checkpoint
 

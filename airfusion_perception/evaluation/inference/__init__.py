@@ -1,0 +1,1 @@
+"""Takes one frame from its clouds to its boxes, at any number of operating points."""

@@ -1,0 +1,1 @@
+"""Turns the metrics of a pass into tables and result files."""
