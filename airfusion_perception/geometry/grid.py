@@ -18,9 +18,17 @@ class Grid(Settings):
     A voxel's number, its cell, is `(slice * height + row) * width + column`, with rows along y.
     """
 
-    range_m: Range = (-140.8, -40.0, -3.0, 140.8, 40.0, 1.0)
-    voxel_m: float = Field(default=0.4, ge=0.01, le=10)
-    slices: int = Field(default=1, ge=1, le=64)
+    range_m: Range = Field(
+        default=(-140.8, -40.0, -3.0, 140.8, 40.0, 1.0),
+        description="The region around the ego, as [x_min, y_min, z_min, x_max, y_max, z_max] in "
+        "metres.",
+    )
+    voxel_m: float = Field(
+        default=0.4, ge=0.01, le=10, description="The side of a voxel in metres."
+    )
+    slices: int = Field(
+        default=1, ge=1, le=64, description="The number of equal slices in height. 1 gives pillars."
+    )
 
     @model_validator(mode="after")
     def _check_size(self) -> Self:

@@ -9,7 +9,6 @@ import subprocess
 import pytest
 
 import airfusion_perception as af
-from airfusion_perception.api.comparing import compare
 from airfusion_perception.cli.main import main
 from tests.support import ROOT, edit_yaml, needs
 
@@ -58,7 +57,7 @@ def test_two_seeds_tie_and_help_beats_the_ego_alone(runs, compared):
     first, _, alone = (json.loads((run / "metrics.json").read_text())["ap"]["0.7"] for run in runs)
     assert (rows[1]["a"], rows[1]["b"]) == (str(runs[0]), str(runs[2]))
     assert float(rows[1]["difference"]) == pytest.approx(first - alone)
-    backwards = compare(runs[2], runs[0])[-1]
+    backwards = af.compare(runs[2], runs[0])[-1]
     assert (backwards["verdict"], backwards["high"]) == ("worse", -float(rows[1]["low"]))
 
 
@@ -119,7 +118,7 @@ def test_the_runs_of_both_releases_are_scored_again(tmp_path, refusal):
         shutil.copytree(ROOT / "tests/released" / release / "eval", tmp_path / release)
         for release in ("format1", "version_0_2")
     )
-    row = compare(runs=[old, new])[-1]
+    row = af.compare(runs=[old, new])[-1]
     assert row["difference"] == pytest.approx(0.9171992220061129 - 0.9307767114796845)
     assert row["verdict"] == "too few scenarios"
     manifest = json.loads((old / "run.json").read_text())
@@ -132,7 +131,7 @@ def test_another_methods_detections_can_be_compared(split, evaluate, tmp_path):
     evaluate(split, "frames=1")
     words = ["dataset=opv2v", f"dataset.root={split}", "frames=1", f"output_dir={tmp_path}/scored"]
     assert main(["score", f"detections={tmp_path}/eval0/detections.jsonl", *words]) == 0
-    rows = compare([tmp_path / "eval0", tmp_path / "scored"], output_dir=tmp_path / "both")
+    rows = af.compare([tmp_path / "eval0", tmp_path / "scored"], output_dir=tmp_path / "both")
     assert [row["difference"] for row in rows] == [0, 0, 0]
     assert "Add a run with scheme=ego_only" in (tmp_path / "both/report.html").read_text()
 
@@ -141,7 +140,7 @@ def test_another_methods_detections_can_be_compared(split, evaluate, tmp_path):
 def test_the_tables_compile_and_print_any_name(compared, swept, runs, tmp_path):
     label = r"[x] #1 $a^b$ {~} \input <é> λ 车"
     folder = tmp_path / "labelled"
-    compare(runs, output_dir=folder, labels={"seed0": label})
+    af.compare(runs, output_dir=folder, labels={"seed0": label})
     inputs = "\n\n".join(rf"\input{{{name}}}" for name in ("labelled/table", "sweep", "eval"))
     shutil.copy(swept / "table.tex", tmp_path / "sweep.tex")
     shutil.copy(runs[0] / "table.tex", tmp_path / "eval.tex")
