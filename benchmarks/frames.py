@@ -29,7 +29,7 @@ def pipeline(split: Path, *overrides: str) -> Callable[[], Iterator[FrameResult]
 
     def run() -> Iterator[FrameResult]:
         evaluator = Evaluator(model, open_dataset(settings.dataset))
-        for loaded in evaluator.stream(evaluator.dataset.keys, points, settings.workers):
+        for loaded in evaluator.stream(evaluator.dataset.keys, points, 1):
             yield from evaluator.run(loaded, points)
 
     return run

@@ -1,6 +1,7 @@
 """Progress on stderr: a bar on a terminal, and an occasional plain line in a log file."""
 
 import sys
+import time
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
@@ -14,10 +15,12 @@ LINE_EVERY_S = 30.0
 class _LogProgress(tqdm):
     """Prints a line after `FIRST_LINE_S` seconds, and then one every `LINE_EVERY_S` seconds."""
 
+    _next_line = 0.0
+
     def display(self, msg: str | None = None, pos: int | None = None) -> None:
-        if msg != "":
+        if msg != "" and time.monotonic() >= self._next_line:
             print(self, file=sys.stderr, flush=True)
-            self.mininterval = LINE_EVERY_S
+            self._next_line = time.monotonic() + LINE_EVERY_S
 
     def close(self) -> None:
         self.disable = True

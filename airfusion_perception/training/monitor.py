@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch.utils.tensorboard import SummaryWriter
+from tqdm import tqdm
 
 from airfusion_perception.common.progress import progress
 from airfusion_perception.model.labels import Losses
@@ -59,7 +60,7 @@ class Monitor:
         self._shown.pop("AP@0.7", None)
         figures = "".join(f"{name} {text}, " for name, text in self._shown.items())
         self._shown["AP@0.7"] = "none" if ap is None else f"{ap:.3f}"
-        self._bar.write(
+        tqdm.write(
             f"Step {done} of {self._steps}: validation AP@0.7 {self._shown['AP@0.7']}, {figures}"
             f"{timedelta(seconds=round(self._left_s))} left",
             file=sys.stderr,

@@ -75,7 +75,7 @@ class DairV2x(Reader):
             raise InputError(
                 f"{path} is an index of V2X-Seq (SPD), which pairs frames by 'vehicle_frame' and "
                 "is not read. dataset=dair_v2x reads DAIR-V2X-C. Convert V2X-Seq to the layout "
-                "in docs/recordings.md, or write a Reader for it."
+                "in docs/reference/recordings.md, or write a Reader for it."
             )
         cars, car_tracks = self._read_side(CAR)
         units, unit_tracks = self._read_side(ROADSIDE)
