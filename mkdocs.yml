@@ -21,6 +21,7 @@ nav:
       - guides/reproduce.md
       - guides/train.md
       - guides/add_scheme.md
+      - guides/add_network.md
       - guides/opencood.md
       - guides/recordings.md
       - guides/python.md
@@ -48,6 +49,8 @@ nav:
       - downloads.md
       - reference/recordings.md
       - reference/simulator.md
+      - reference/network_parts.md
+      - reference/training.md
       - reference/opencood.md
   - compatibility.md
   - contributing.md

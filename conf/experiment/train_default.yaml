@@ -22,11 +22,15 @@ train:
   whole_recordings: true
   workers: auto
 
+  # Data augmentation, beyond turning, mirroring and scaling
+  hidden_helper_share: 0.25  # teaches the model to read the helpers' marks
+  pasted_share: 0.3  # copies vehicles to new places, and adds clutter
+
   # Each sample draws its own link. A crop holds under half of a frame's voxels, so these deadlines
   # are shorter than a frame's.
   power_dbm: [-17, 26]
   deadline_ms: [0.13, 5]
-  digital_share: 0.12  # so that the model is as fair to the digital rival as to AirComp
+  digital_share: 0.12  # so that the digital rival is trained for too
   perfect_share: 0.04
   ego_only_share: 0.03
   impaired_share: 0.2  # these samples get the pose errors and the channel impairments below
