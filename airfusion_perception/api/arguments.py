@@ -1,4 +1,4 @@
-"""A model, frames and keywords as one call of a command."""
+"""Combines a model, frames and keywords into the call of a command."""
 
 import os
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from airfusion_perception.runs.resources import Opened
 def make_call(
     command: str, model: Any, frames: Any, keywords: dict[str, Any]
 ) -> tuple[Invocation, Opened]:
-    """The keywords win over the settings that the model and the frames were opened with.
+    """The keywords override the settings that the model and the frames were opened with.
 
     `model` and `frames` are also the names of settings. As keywords, their types tell them apart.
     """

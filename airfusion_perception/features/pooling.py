@@ -1,4 +1,4 @@
-"""Fusion functions in nomographic form: each agent's `before`, the air's sum, the ego's `after`."""
+"""Fusion functions in nomographic form: pre-processing, a sum, and post-processing."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -26,6 +26,8 @@ def transformed(values: torch.Tensor, transform: str) -> torch.Tensor:
 
 @dataclass(frozen=True)
 class Pooling:
+    """Each agent applies `before`, the channel or `combine` adds, and the ego applies `after`."""
+
     name: PoolingName
     weights: tuple[float, ...] = ()  # `weighted`: the ego's first
 

@@ -21,7 +21,7 @@ class Voxels:
     values: torch.Tensor  # [N, L]
     score: NDArray | None = None  # [N], how likely a row is part of a vehicle
     priority: NDArray | None = None  # [N], an agent sends its highest first
-    worth: NDArray | None = None  # [N], what selection goes by, if not by the score
+    worth: NDArray | None = None  # [N], compared with the threshold in place of the score, if set
 
     def take(self, keep: NDArray) -> "Voxels":
         """A copy of the rows where the mask `keep` [N] is true."""

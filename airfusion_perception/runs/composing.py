@@ -19,7 +19,7 @@ from airfusion_perception.common.errors import InputError, nearest
 from airfusion_perception.common.files import shipped
 from airfusion_perception.model.config import is_class_name
 
-# These values are taken letter for letter. Hydra would read 2021_08_18 as a number, and stop at
+# These values are taken literally. Hydra would read 2021_08_18 as a number, and stop at
 # a bracket or an accent.
 TEXT_SETTINGS = (
     "checkpoint", "train.warm_start", "output_dir", "run", "detections",
@@ -30,14 +30,14 @@ TEXT_SETTINGS = (
 
 
 def compose_values(command: str, words: dict[str, str], config_dir: Path | None) -> Any:
-    """The values of the files that `words` choose, with the other words on top.
+    """The values of the config files that `words` choose, overridden by the other words.
 
-    Every value is added whatever its name, so that the schema, and not Hydra, judges that.
+    Unknown names are added too, so that the schema reports them with its own messages.
     """
     words = dict(words)
     network = words.pop("model") if is_class_name(words.get("model")) else None
     chosen = tuple((name, text) for name, text in words.items() if name in groups_of(command))
-    # Reading the files takes longer than a frame. A user may edit their own between two calls.
+    # Reading the files takes longer than a frame, so it is cached unless they may be the user's.
     read = _read_files if config_dir or "experiment" in words else _read_shipped_files
     try:
         config = copy.deepcopy(read(command, chosen, config_dir))

@@ -1,4 +1,4 @@
-"""From a command's words, or a Python call's values, to checked settings."""
+"""Turns a command's arguments, or a Python call's keywords, into checked settings."""
 
 import os
 import re
@@ -27,7 +27,7 @@ ALIASES = {
 
 @dataclass(frozen=True)
 class Invocation:
-    """A command as the user typed it, or a Python call with the words that mean the same."""
+    """A command as the user typed it, or a Python call with the equivalent arguments."""
 
     command: str
     overrides: tuple[str, ...] = ()
@@ -56,14 +56,15 @@ class Invocation:
         return shlex.join(["airfusion", self.command, *option, *self.overrides])
 
     def settings(self, schema: type[S]) -> S:
-        """The checked settings. An unfinished run in `output_dir` keeps those it began with."""
+        """The checked settings. An unfinished run in `output_dir` keeps its original values."""
         return self.resolved(schema)[1]
 
     def resolved(self, schema: type[S]) -> tuple["Invocation", S]:
-        """This command holding the values that an unfinished run began with, and its settings.
+        """This command with the stored values of an unfinished run, and its settings.
 
-        A value is held only where the user asks for it in the same words as then. Any other
-        difference remains, and makes the folder refuse the run.
+        A default may have changed since that run began. Its stored value is kept, as `held`, if
+        the user's arguments on that setting are the same as then. Any other difference remains,
+        and makes the output folder refuse the run.
         """
         settings = schema.parse(self._composed())
         if self.held is not None or not getattr(settings, "output_dir", None):
@@ -82,7 +83,7 @@ class Invocation:
         return resumed.resolved(schema) if held else (resumed, settings)
 
     def _words_on(self, name: str) -> dict[str, str]:
-        """The overrides that bear on a setting: its own, its groups', and the experiment."""
+        """The overrides that affect a setting: its own, those of its groups, and the experiment."""
         return {
             key: value
             for key, value in map(split_override, self.overrides)
@@ -90,14 +91,14 @@ class Invocation:
         }
 
     def adding_variant(self, *overrides: str) -> "Invocation":
-        """With further overrides, which also win over the values held."""
+        """With further overrides, which also take precedence over the `held` values."""
         names = {split_override(override)[0] for override in overrides}
         held = tuple(pair for pair in self.held or () if pair[0] not in names)
         return replace(self.adding(*overrides), held=held)
 
     def _composed(self) -> Any:
         words, objects = dict(map(split_override, self.overrides)), []
-        if self.given is not None:  # only its choices of files go through Hydra and its grammar
+        if self.given is not None:  # only the choices of config files go through Hydra
             groups = (*groups_of(self.command), "model")
             words = {name: v for name, v in self.given if name in groups and isinstance(v, str)}
             objects = [(name, value) for name, value in self.given if name not in words]
@@ -126,12 +127,12 @@ def split_override(override: str) -> tuple[str, str]:
         and value[0] == value[-1] in "'\""
         and not os.path.exists(value)
     ):
-        value = value[1:-1]  # quoted for Hydra, out of habit
+        value = value[1:-1]  # users of Hydra are used to quoting paths
     return ALIASES.get(name, name), value
 
 
 def _with_value(group: Any, path: list[str], value: Any, prefix: str = "") -> Any:
-    """`group` with `value` at `path`. An object that a Python call gave stays of its class."""
+    """`group` with `value` at `path`. An object from a Python call keeps its class."""
     if not path:
         return value
     values, name = dict(group) if isinstance(group, dict | Settings) else {}, path[0]

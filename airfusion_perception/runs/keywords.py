@@ -1,4 +1,4 @@
-"""From a Python call's keywords to the settings of a command."""
+"""Translates a Python call's keywords into the settings of a command."""
 
 import json
 import os
@@ -25,7 +25,7 @@ Keywords = Mapping[str, Any]
 
 
 def python_call(command: str, keywords: Keywords) -> Invocation:
-    """The call, with the words that would ask for the same on the command line."""
+    """The call, with the command-line arguments that are equivalent to it."""
     given = dotted(keywords)
     words = dict(word for name, value in given.items() for word in _words(name, value))
     overrides = tuple(f"{name}={text}" for name, text in words.items())
@@ -58,7 +58,7 @@ def _leaves(keywords: Keywords, prefix: str) -> Iterator[tuple[str, Any]]:
 
 
 def _plain(value: Any) -> Any:
-    """What a loop over `np.arange`, a tensor or a `Path` hands in, as Python's own types."""
+    """NumPy values, tensors, paths and devices as Python's own types."""
     if isinstance(value, np.ndarray | np.generic | torch.Tensor):
         return value.tolist()
     if isinstance(value, os.PathLike | torch.device):
@@ -69,7 +69,7 @@ def _plain(value: Any) -> Any:
 
 
 def _scheme_settings(scheme: Scheme | type[Scheme]) -> dict[str, Any]:
-    """The link decides a field, unless the instance sets it or its class has another default."""
+    """A scheme's name, and the fields that its instance or class sets as `link.` settings."""
     kind = type(scheme) if isinstance(scheme, Scheme) else scheme
     values = own_defaults(kind)
     if isinstance(scheme, Scheme):
@@ -88,7 +88,7 @@ def _words(name: str, value: Any) -> Iterable[tuple[str, str]]:
 
 
 def _chosen_fields(group: Settings) -> dict[str, Any]:
-    """The fields that its maker gave it, without those that it works out by itself."""
+    """The fields that were passed to the constructor, without those that it derives."""
     chosen = {name: value for name, value in group if name in group.model_fields_set}
     for name in list(chosen):
         others = {other: value for other, value in chosen.items() if other != name}

@@ -1,4 +1,4 @@
-"""From settings to the things that they name: the data set and the voxeliser."""
+"""Opens the data set and the voxeliser that the settings name."""
 
 import hashlib
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from airfusion_perception.runs.models import Checkpoint, Placed
 from airfusion_perception.runs.schema import DatasetSource, Inference, Pipeline
 from airfusion_perception.simulation.writer import cached_split
 
-_OF_READING = {"max_agents", *HelperErrors.model_fields}  # the list of frames stays as it is
+_READING_SETTINGS = {"max_agents", *HelperErrors.model_fields}  # these do not change which frames exist
 
 
 def dataset_root(source: DatasetSource) -> Path:
@@ -56,20 +56,20 @@ class Selection:
         if not changes:
             return self.dataset, self.keys
         choosing = changes.keys() & {"root", "ego", "format", "simulation"}
-        if changes.keys() <= _OF_READING or (self._arrays() and not choosing):
+        if changes.keys() <= _READING_SETTINGS or (self._arrays() and not choosing):
             return self.dataset.changed(**changes), self.keys
         if not self._arrays():
             dataset = open_dataset(source)
             if self.chosen is None or (dataset.keys == self.dataset.keys and not choosing):
                 return dataset, self.chosen or dataset.keys
-        name = min(choosing or changes.keys() - _OF_READING)
+        name = min(choosing or changes.keys() - _READING_SETTINGS)
         raise InputError(
             f"dataset.{name} would choose other frames than those that are given. "
             "Give it to open_dataset."
         )
 
     def sha256(self) -> str | None:
-        """A checksum of what the settings do not tell: a choice of frames, or their arrays."""
+        """A checksum of what the settings do not record: the chosen frames, or their arrays."""
         if self.chosen is None:
             return None
         digest = hashlib.sha256(ascii(list(self.chosen)).encode())

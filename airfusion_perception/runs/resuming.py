@@ -1,4 +1,4 @@
-"""An unfinished run goes on with the settings that it began with, wherever defaults have moved."""
+"""Reads the settings of an unfinished run, so that it resumes with them if defaults change."""
 
 import shlex
 from pathlib import Path
@@ -22,7 +22,7 @@ FREE = (
 
 
 def stored_settings(manifest: dict[str, Any]) -> dict[str, Any]:
-    """A run's settings by their dotted names, in today's terms."""
+    """A run's settings by their dotted names, migrated to this release."""
     return current_settings(flat(manifest.get("settings", {})))
 
 

@@ -38,7 +38,7 @@ def run_folder(
     placed: Placed | None = None,
     opened: Opened = NOTHING_OPENED,
 ) -> Iterator[Path]:
-    """Hold the folder while the block runs, and mark the run as finished if it ends well.
+    """Lock the folder while the block runs, and mark the run as finished if it ends well.
 
     `products` are patterns for what the command writes. `overwrite=true` removes nothing else.
     """

@@ -25,7 +25,7 @@ from airfusion_perception.training.stopping import leave_signals_to_parent
 
 @dataclass(frozen=True)
 class Offer:
-    """All that a plan depends on. It holds no tensor, so it is quick to hand to another process."""
+    """All that a plan depends on. It holds no tensor, so it is cheap to send to a process."""
 
     radio: Radio
     site: Site
@@ -59,7 +59,7 @@ def plan_here(offers: Sequence[Offer]) -> list[Plan | None]:
 
 @contextmanager
 def planner(processes: int, start_method: str | None) -> Iterator[Planner]:
-    """Plans a step's offers side by side. The processes start when they are first needed."""
+    """Plans a step's offers in parallel. The processes start when they are first needed."""
     if not processes:
         yield plan_here
         return

@@ -159,7 +159,7 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
             return radio.replace(scheme="ego_only")
         if kind < settings.ego_only_share + settings.perfect_share:
             return radio.replace(scheme="perfect")
-        # A spread of thresholds, so that users can trade airtime for AP without retraining
+        # Thresholds vary, so that users can trade airtime for AP without retraining
         threshold = min(
             radio.link.threshold * 3 ** rng.uniform(-1, 1), max(0.9, radio.link.threshold)
         )
@@ -183,7 +183,7 @@ class Batches(torch.utils.data.Dataset[list[Sample]]):
         return np.argsort(apart_m)[-_FAR_VEHICLES:]
 
     def _draw_part(self, rng: np.random.Generator, vehicles: NDArray, crop_m: float) -> Grid:
-        """A crop of the model's grid, placed so that every stride falls as on the whole."""
+        """A crop of the model's grid, aligned with the network's coarsest stride."""
         grid, step = self.grid, self.model.crop_step
         low, cells = np.array(grid.range_m[:2]), np.array([grid.width, grid.height])
         inside = ((vehicles[:, :2] > low) & (vehicles[:, :2] < grid.range_m[3:5])).all(axis=1)

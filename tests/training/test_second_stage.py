@@ -27,7 +27,7 @@ def test_the_second_stage_and_the_rest_are_trained_apart(split, tmp_path):
 
 def test_it_needs_whole_frames_and_a_model_that_has_one(split, tmp_path):
     frames = af.open_dataset("opv2v", root=split)
-    with pytest.raises(ValueError, match=r"needs train\.crop_m=null"):
+    with pytest.raises(ValueError, match=r"set train\.crop_m=null"):
         af.train(af.load_model("wary"), frames, only_second_stage=True, output_dir=tmp_path)
     with pytest.raises(ValueError, match="needs a model that has one"):
         af.train(af.load_model("alert"), frames, output_dir=tmp_path, **WHOLE)

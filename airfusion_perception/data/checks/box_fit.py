@@ -102,8 +102,9 @@ def _other_cause(frame: Frame) -> str:
                     "dataset.sensor_height_m then says how high the origin is."
                 )
     return (
-        "No other convention clearly explains that. Check the poses against docs/reference/recordings.md: "
-        "their units, axes and time, and that 'lidar_pose' is the LiDAR's and not the vehicle's."
+        "No other convention clearly explains that. Check the poses against "
+        "docs/reference/recordings.md: their units, axes and time, and that 'lidar_pose' is the "
+        "LiDAR's and not the vehicle's."
     )
 
 

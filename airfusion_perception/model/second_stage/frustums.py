@@ -1,4 +1,4 @@
-"""The rays of one LiDAR that bear on each proposed box.
+"""Finds the rays of one LiDAR that give evidence about each proposed box.
 
 A map of pillars shows where rays ended. It does not show that a ray passed through a place, which
 is then empty, or was stopped before it, which is then unknown. So a box gets four groups of points:
@@ -34,7 +34,7 @@ def frustums(points: NDArray, sensor: NDArray, boxes: NDArray) -> tuple[NDArray,
 
 
 def box_sights(sensor: NDArray, boxes: NDArray) -> NDArray:
-    """The way from `sensor`, [3] or [B, 3], to each box, in metres along and across it: [B, 2]."""
+    """The vector from `sensor`, [3] or [B, 3], to each box, in metres along and across it: [B, 2]."""
     (x, y), cos, sin = (boxes[:, :2] - sensor[..., :2]).T, np.cos(boxes[:, 6]), np.sin(boxes[:, 6])
     return np.column_stack([x * cos + y * sin, y * cos - x * sin])
 
