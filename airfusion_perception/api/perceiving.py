@@ -147,7 +147,9 @@ def perceive(model: Model | Network, frame: Frame, **settings: Any) -> Perceptio
 
 def _with_occupancy(evaluator: Evaluator, frames: Frames, point: OperatingPoint) -> Evaluator:
     """`link.waiver=dataset` takes a pass over all the frames, so its mask is kept with them."""
-    same = evaluator.model.config.grid, evaluator.dataset.settings, point.view
+    model = evaluator.model
+    cells_of = model.config.grid if model.voxels_are_pillars else model
+    same = cells_of, evaluator.dataset.settings, point.view
     if same not in frames._occupancy:
         keys = frames._selection.keys
         frames._occupancy[same] = evaluator.with_occupancy(keys, [point], 1).ever_occupied

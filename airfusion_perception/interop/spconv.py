@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from airfusion_perception.common.errors import import_extra
+from airfusion_perception.common.errors import InputError, import_extra
 from airfusion_perception.geometry.grid import Grid
+
+_MAX_POINTS = 256
 
 
 class SpconvVoxeliser:
@@ -20,6 +22,11 @@ class SpconvVoxeliser:
     def __call__(
         self, points: NDArray, grid: Grid, max_points: int
     ) -> tuple[NDArray, NDArray, NDArray]:
+        if max_points > _MAX_POINTS:
+            raise InputError(
+                "voxeliser=spconv reserves room for a fixed number of points in every voxel, but "
+                "this network takes all points. Use voxeliser=builtin."
+            )
         if len(points) == 0:
             return np.empty(0, int), np.empty(0, int), points
         with self._lock:

@@ -51,6 +51,7 @@ class CooperativeModel(nn.Module, ABC):
         uses_snr: Whether the ego weighs the received voxels by their SNR.
         single_threaded: Whether the layers are too small to gain from several CPU threads.
         large_maps: Whether a frame's voxels are too many to copy to the host in training.
+        voxels_are_pillars: Whether there is one voxel for each occupied pillar.
     """
 
     config: BaseConfig
@@ -62,6 +63,7 @@ class CooperativeModel(nn.Module, ABC):
     uses_snr = False
     single_threaded = False
     large_maps = False
+    voxels_are_pillars = False
 
     def __init__(self, config: BaseConfig) -> None:
         super().__init__()
@@ -132,6 +134,10 @@ class CooperativeModel(nn.Module, ABC):
     ) -> tuple[NDArray | None, NDArray | None]:
         """The score and the priority of each pillar [N], for a scheme that sends raw points."""
         return voxels.score, voxels.priority
+
+    def occupied_cells(self, pillars: Pillars) -> NDArray:
+        """The cells of `voxels(pillars)`."""
+        return pillars.cell if self.voxels_are_pillars else self.voxels(pillars).cell
 
     def voxel_grid(self, grid: Grid) -> Grid:
         """The grid of the voxels that cross the link, if the pillars lie on `grid`."""

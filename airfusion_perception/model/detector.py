@@ -63,6 +63,7 @@ class Detector(DenseForm, CooperativeModel):
         self.scores_voxels = self.encoder.gives_scores
         self.signed_features = self.encoder.signed_features
         self.absolute_positions = self.reads_intensity = self.encoder.absolute_positions
+        self.voxels_are_pillars = config.fuse_at == "pillars"
         self.uses_snr = config.receiver in ("learned", "aware")
         self.single_threaded = config.sparse and not config.classes()
 
@@ -165,7 +166,7 @@ class Detector(DenseForm, CooperativeModel):
             return self.second_stage.losses(*self._training_proposals(encoded, received, frames))
         of_encoder, of_head = map(list, zip(*(frame.targets for frame in frames), strict=True))
         # A vehicle of which nothing reached the ego could only teach it to guess.
-        if options.delivered_only and not (self.config.sparse or self.large_maps):
+        if options.delivered_only and self.voxels_are_pillars and not self.config.sparse:
             for i, (frame, got) in enumerate(zip(frames, received, strict=True)):
                 of_head[i] = of_head[i].of_boxes(frame.labels.known_to_ego(frame.pillars, got.cell))
         fused = Maps.from_rows(list(map(self.receive, received)), encoded.pillars.grid)

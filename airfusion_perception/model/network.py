@@ -80,7 +80,8 @@ class Network(nn.Module, ABC):
     def decode(self, output: Any) -> Sequence[tuple[torch.Tensor, torch.Tensor]]:
         """The detections in `forward`'s output: B pairs of boxes [n, 7] and scores [n].
 
-        They are scored as they are, so apply your own threshold and non-maximum suppression.
+        Scores run from 0 to 1. The boxes are evaluated as they are, so apply your own threshold and
+        non-maximum suppression.
         """
 
     def score(self, maps: torch.Tensor) -> torch.Tensor:

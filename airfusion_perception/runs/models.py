@@ -138,7 +138,7 @@ def _with_named_classes(config: C, named: dict[str, Any], path: Path) -> C:
             setting = "model" if name == "_target_" else f"model.{name}"
             raise InputError(
                 f"{setting}={value} differs from the checkpoint {path}. A checkpoint brings its "
-                "own model config, so leave this setting out."
+                "own model config, so leave this setting out, or set checkpoint= to your own run."
             )
     return config.replace(**classes)
 

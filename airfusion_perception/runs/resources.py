@@ -15,7 +15,10 @@ from airfusion_perception.runs.models import Checkpoint, Placed
 from airfusion_perception.runs.schema import DatasetSource, Inference, Pipeline
 from airfusion_perception.simulation.writer import cached_split
 
-_READING_SETTINGS = {"max_agents", *HelperErrors.model_fields}  # these do not change which frames exist
+_READING_SETTINGS = {
+    "max_agents",
+    *HelperErrors.model_fields,
+}  # these do not change which frames exist
 
 
 def dataset_root(source: DatasetSource) -> Path:

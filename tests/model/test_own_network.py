@@ -119,6 +119,8 @@ def test_every_scheme_runs(frames, kind):
         result = af.perceive(model, frames[0], scheme=scheme)
         assert len(result.boxes) >= 1 and (result.ledger.total_ms > 0) == (scheme != "perfect")
     assert af.perceive(model, frames[0]).plot().axes
+    masked = af.perceive(model, frames[0], scheme="naive", link={"waiver": "dataset"})
+    assert 100 < masked.voxels_sent <= 16 * 32  # the cells of its own maps
 
 
 def test_scores_turn_on_selection_and_the_deadline(frames):

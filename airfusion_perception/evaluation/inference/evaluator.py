@@ -158,12 +158,13 @@ class Evaluator:
         self, keys: Sequence[FrameKey], points: Sequence[OperatingPoint], workers: int
     ) -> "Evaluator":
         """A copy that knows the cells occupied in any of these frames: the paper's waiver mask."""
-        used = np.zeros(self.model.config.grid.cells, bool)
+        used = np.empty(0, int)
         frames = self.stream(keys, points, workers)
         for loaded in progress(frames, "Waiver mask", len(keys), unit="frame"):
             for _, pillars in loaded.views.values():
-                used[pillars.cell] = True
-        return replace(self, ever_occupied=np.flatnonzero(used))
+                with self._computing(), torch.inference_mode():
+                    used = np.union1d(used, self.model.occupied_cells(pillars))
+        return replace(self, ever_occupied=used)
 
     @torch.inference_mode()
     def run(self, loaded: LoadedFrame, points: Sequence[OperatingPoint]) -> Iterator[FrameResult]:

@@ -47,6 +47,7 @@ class OpencoodDetector(Detector):
         if point != self.config.fuse_at:
             self.config, self.calibrated = self.config.replace(fuse_at=point), False
             self.scores_voxels = self.large_maps = point == "features"
+            self.voxels_are_pillars = point == "pillars"
         return self
 
     @property

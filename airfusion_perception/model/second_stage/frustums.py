@@ -34,7 +34,7 @@ def frustums(points: NDArray, sensor: NDArray, boxes: NDArray) -> tuple[NDArray,
 
 
 def box_sights(sensor: NDArray, boxes: NDArray) -> NDArray:
-    """The vector from `sensor`, [3] or [B, 3], to each box, in metres along and across it: [B, 2]."""
+    """The vector [B, 2] from `sensor`, [3] or [B, 3], to each box, along and across the box."""
     (x, y), cos, sin = (boxes[:, :2] - sensor[..., :2]).T, np.cos(boxes[:, 6]), np.sin(boxes[:, 6])
     return np.column_stack([x * cos + y * sin, y * cos - x * sin])
 
