@@ -14,14 +14,14 @@ from airfusion_perception.common.errors import InputError
 from airfusion_perception.common.seeds import Seed
 from airfusion_perception.data import arrays, frames
 from airfusion_perception.data.index import MAX_AGENTS, FrameKey
-from airfusion_perception.data.settings import HelperErrors
+from airfusion_perception.data.settings import ARRAYS_ROOT, HelperErrors
 from airfusion_perception.runs import resources
 from airfusion_perception.runs.keywords import dotted, python_call, refuse
 from airfusion_perception.runs.resources import Selection
 from airfusion_perception.runs.schema import Eval
 
 # The caller has already chosen the helpers, so none is dropped for its range or number.
-_FOR_ARRAYS = {"root": "<arrays>", "max_agents": MAX_AGENTS, "radio_range_m": 1e9}
+_FOR_ARRAYS = {"root": ARRAYS_ROOT, "max_agents": MAX_AGENTS, "radio_range_m": 1e9}
 
 
 class Frame:

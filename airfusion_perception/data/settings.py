@@ -12,6 +12,7 @@ from airfusion_perception.geometry.grid import Range
 
 __all__ = ["SENSOR_HEIGHT_M", "DatasetSettings", "HelperErrors"]
 # These decide which frames and boxes are scored.
+ARRAYS_ROOT = "<arrays>"  # the `root` of frames that were made from arrays
 _PROTOCOL_SETTINGS = ("ego", "max_agents", "radio_range_m", "truth_range_m", "classes", "level")
 
 
@@ -110,6 +111,8 @@ class DatasetSettings(ReaderSettings, HelperErrors):
 
         Settings that depart from it follow, as in `opv2v/official with ego=each`.
         """
+        if self.root == ARRAYS_ROOT:  # the caller has chosen the agents and the boxes
+            return "arrays"
         name = f"{self.format}/{self.protocol or next(iter(find_reader(self.format).protocols))}"
         defaults, changes = self.protocol_defaults(), []
         for setting in _PROTOCOL_SETTINGS:

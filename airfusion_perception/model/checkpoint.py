@@ -85,19 +85,19 @@ def read_checkpoint(path: Path) -> Stored:
 
 
 def build_with_weights(build: Callable[[], M], weights: Weights, source: Path) -> M:
-    """A built-in model with these weights. It takes no memory unless the weights fit it."""
+    """A built-in model with these weights, in eval mode. It takes no memory unless they fit."""
     with torch.device("meta"):
         _check_fit(build(), weights, source)
     model = build()
     model.load_state_dict(weights)
-    return model
+    return model.eval()
 
 
 def load_weights(model: M, weights: Weights, source: Path) -> M:
-    """Load `weights` into `model`, or name those that are missing, left over or misshapen."""
+    """Load `weights` and switch to eval mode, or name the weights that do not fit."""
     _check_fit(model, weights, source)
     model.load_state_dict(weights)
-    return model
+    return model.eval()
 
 
 def _check_fit(model: CooperativeModel, weights: Weights, source: Path) -> None:

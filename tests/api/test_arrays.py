@@ -33,6 +33,10 @@ def test_the_files_own_numbers_give_the_files_boxes(model, frames, split, keywor
 def test_a_list_of_them_is_scored_as_the_files_are(model, frames):
     ours = af.evaluate(model, [copy_of(frame) for frame in frames[:3]])
     theirs = af.evaluate(model, frames[:3])
+    assert (ours.pop("dataset_protocol"), theirs.pop("dataset_protocol")) == (
+        "arrays",
+        "opv2v/official",
+    )
     assert ours | {"boxes_out_of_range": 0} == theirs | {"boxes_out_of_range": 0}
 
 

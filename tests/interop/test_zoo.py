@@ -176,7 +176,8 @@ def test_heal_gives_its_lidar_branch_and_its_best_epoch(agents, tmp_path):
         module, _, rest = name.partition(".")
         weights[f"{names.get(module, module)}.{rest}"] = tensor
     (tmp_path / "net_epoch40.pth").write_bytes(b"a later epoch, which is not read")
-    ours = load_opencood(save(tmp_path, config, weights, "net_epoch_bestval_at9.pth"), "features")
+    ours = load_opencood(save(tmp_path, config, weights, "net_epoch_bestval_at9.pth"))
+    ours.fuse_at("features")
     pillars = make_pillars(agents, ours.config.grid, ours.config.max_points)
     torch.testing.assert_close(fused_outputs(ours, pillars), theirs(pillars), atol=1e-4, rtol=0)
 
