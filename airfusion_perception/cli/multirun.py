@@ -23,7 +23,7 @@ from airfusion_perception.runs.resuming import FORMAT, MANIFEST
 
 
 def launch(call: Invocation) -> None:
-    """Hydra sees only the number of the job. Each job is an ordinary run in a folder of its own."""
+    """Launch each combination as a run in its own folder. Hydra sees only the job's number."""
     own = [o for o in call.overrides if split_override(o)[0].startswith("hydra")]
     jobs = [Invocation(call.command, (), call.config_dir)]
     root = None

@@ -58,7 +58,7 @@ def run(call: Invocation) -> None:
     )
     with start_job(call, settings, points, (*table_files(TABLES), *REPORT_FILES)) as job:
         points = list(job.points)
-        shown = max(range(len(points)), key=lambda i: _typical(points[i], settings))
+        shown = max(range(len(points)), key=lambda i: _closeness(points[i], settings))
         done = job.run(settings, shown, reference_points(points))
         if not job.ranks.leads:
             return
@@ -123,8 +123,8 @@ def _grid(settings: Sweep, variant: str, names: list[str]) -> list[OperatingPoin
     ]
 
 
-def _typical(point: OperatingPoint, settings: Sweep) -> tuple[bool, float, int]:
-    """The frames in the report are drawn at the point nearest to the run's own settings."""
+def _closeness(point: OperatingPoint, settings: Sweep) -> tuple[bool, float, int]:
+    """How near a point is to the run's own settings. The nearest one gets the frame pictures."""
     radio = point.radio
     return (
         radio.scheme == settings.scheme,

@@ -1,4 +1,4 @@
-"""Anyone's `detections.jsonl`: a JSON object a line, with a frame's identity, boxes and scores."""
+"""Reads any method's detections.jsonl, which has a frame's boxes and scores on each line."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -53,7 +53,7 @@ def read_detections(path: Path, keys: Sequence[FrameKey]) -> dict[FrameKey, Line
 
 
 def _entries(path: Path) -> Iterator[tuple[str, Any]]:
-    """Also from a file that is one JSON list, as `json.dump` writes it."""
+    """Each line's place and content. The file may also be one JSON list, as from `json.dump`."""
     content = as_utf8(read_bytes(path, MAX_BYTES)).rstrip(b"\x1a")
     if re.match(rb"\s*\[\s*[{\]]", content):
         for number, entry in enumerate(parse_json(path, content), 1):

@@ -55,8 +55,9 @@ def condition_words(row: Row) -> tuple[str, ...]:
 
 
 def chosen_deadline_ms(row: Row) -> float | None:
-    """A row's deadline, if the sweep varies it."""
-    return row.get("deadline_ms") if "link.deadline_ms=" in row.get("name", "") else None
+    """A row's deadline, if the sweep varies it. Version 0.2's rows have no name that says so."""
+    varied = "name" not in row or "link.deadline_ms=" in row["name"]
+    return row.get("deadline_ms") if varied else None
 
 
 class Names:

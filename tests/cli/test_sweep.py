@@ -111,3 +111,15 @@ def test_several_checkpoints_equal_their_own_runs(
     )
     assert [row["checkpoint"] for row in found["ego_alone"]] == ["hardy", "mine.safetensors"]
     assert "Did you mean 'compact'" in refusal("sweep", "sweep.checkpoint=[hardy,compcat]")
+
+
+def test_reproduce_averages_over_its_seeds(split, tmp_path):
+    words = ["dataset=opv2v", f"dataset.root={split}", "frames=1", "pictures=0", "checkpoint=swift"]
+    words += ["grid.range_m=[-16,-8,-3,16,8,1]", "reproduce.draws=10", "reproduce.power_dbm=0"]
+    words += ["reproduce.agents=2", "reproduce.seed=[0,1]", f"output_dir={tmp_path}"]
+    assert main(["reproduce", *words]) == 0
+    found = tables(tmp_path)
+    row = found["against_power"][0]
+    first, second = (seed["snr_db"] for seed in found["seeds"] if seed["name"] == row["name"])
+    assert first != second and row["snr_db"] == pytest.approx((first + second) / 2)
+    assert all(row["aircomp_mse_std"] for row in found["synthetic_power"])

@@ -1,4 +1,4 @@
-"""The query phase: the ego lists its cars, and the helpers put their data right by that list."""
+"""The query phase: the ego broadcasts its detections, and helpers correct their data by them."""
 
 from dataclasses import dataclass, field, replace
 
@@ -18,13 +18,13 @@ from airfusion_perception.geometry.detections import Detections
 from airfusion_perception.model.base import CooperativeModel
 from airfusion_perception.radio.medium import Medium
 
-_FEWEST_CARS = 6  # a helper that cannot hear so many in time is not waited for
-_LAST = 1e-3  # scales a priority to the end of its helper's queue
+_FEWEST_CARS = 6  # a helper that cannot receive this many in time gets no query
+_DEFERRED = 1e-3  # a factor on the priority that moves a voxel to the end of its helper's queue
 
 
 @dataclass(frozen=True)
 class Answer:
-    """A frame after the query: what the scheme is to send from, and who chose to stay silent."""
+    """A frame after the corrections, and the helpers that could not align and so send nothing."""
 
     frame: Frame
     agents: Agents
@@ -33,14 +33,14 @@ class Answer:
 
 @dataclass(frozen=True)
 class QueryPhase:
-    """Plays the query for one reading of a frame, at any number of operating points."""
+    """Runs the query for one frame, and caches the answers across operating points."""
 
     model: CooperativeModel
     voxeliser: Voxeliser
     dataset: DatasetSettings
     frame: Frame
-    agents: Agents  # as sensed under the poses that the helpers believe in
-    errors: HelperErrors  # only their sizes, which helpers know
+    agents: Agents  # encoded with the helpers' uncorrected poses
+    errors: HelperErrors  # the helpers know how large the errors usually are, but not their values
     _seen: dict[int, Cars] = field(default_factory=dict)
     _answers: dict[object, Answer] = field(default_factory=dict)
 
@@ -68,7 +68,7 @@ class QueryPhase:
         return self._seen[k]
 
     def _answer(self, correct: Corrections, lists: dict[int, Cars]) -> Answer:
-        """Each helper acts on the list that reached it."""
+        """Each helper corrects its pose and delay by the list of cars that it has received."""
         before, after, silent = self.frame.agents, list(self.frame.agents), []
         for k, listed in lists.items():
             if correct.pose or (correct.delay and before[k].age_ms):
@@ -87,7 +87,7 @@ class QueryPhase:
         return Answer(frame, agents, tuple(silent))
 
     def _defer_seen(self, agents: Agents, lists: dict[int, Cars], correct: Corrections) -> Agents:
-        """Helpers send last what the ego sees well, or not at all."""
+        """Move the vehicles that the ego sees well to the end of each queue, or drop them."""
         voxels, views = agents.voxels, agents.views
         score, drop = correct.seen_score, correct.seen_cars == "drop"
         assert views is not None
@@ -109,7 +109,7 @@ class QueryPhase:
                 voxels,
                 score=voxels.score * ~(seen & drop),
                 worth=None if voxels.worth is None else voxels.worth * ~(seen & drop),
-                priority=np.where(seen, _LAST * voxels.priority, voxels.priority),
+                priority=np.where(seen, _DEFERRED * voxels.priority, voxels.priority),
             )
         return replace(agents, voxels=voxels, views=replace(views, boxes=boxes))
 
@@ -117,9 +117,9 @@ class QueryPhase:
 def _broadcast(
     medium: Medium, code: QueryCode, cars: int, helpers: tuple[int, ...], share: float
 ) -> tuple[int, tuple[int, ...]]:
-    """Send as many of the ego's `cars` as fit into `share` of the deadline, as far as it can tell.
+    """Broadcast as many of the ego's `cars` as are expected to fit into `share` of the deadline.
 
-    Returns their number, and the helpers that have them.
+    Returns their number, and the helpers that have received them.
     """
     symbols = share * medium.symbols_left("query")
     rates = medium.expected_downlink("query", helpers)

@@ -1,4 +1,4 @@
-"""Operating points, and one frame under all of them. The frame is read and encoded once."""
+"""Evaluates a frame at several operating points, for which it is read and encoded only once."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -86,7 +86,7 @@ class FrameResult:
     """One frame at one operating point, beside its ground truth."""
 
     frame: Frame  # with the poses and clouds that its helpers sent from
-    perception: Perception  # its detections keep to the range of the ground truth
+    perception: Perception  # with only the detections in the range that is scored
     truth: NDArray  # boxes [N, 7]
     truth_dropped: int  # labelled boxes that are out of range
 
@@ -197,8 +197,8 @@ class Evaluator:
 
     @contextmanager
     def _computing(self) -> Iterator[None]:
-        # A sparse model's products are too small to share. Idle threads would only spin, and take
-        # the cores from those that load.
+        # A sparse model's matrix products are too small for several threads. Idle ones would spin,
+        # and slow down the threads that load frames.
         with default_precision(), one_thread() if self.model.single_threaded else nullcontext():
             yield
 

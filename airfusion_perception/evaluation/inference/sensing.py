@@ -1,4 +1,4 @@
-"""What each agent works out for itself, before anything is sent."""
+"""Each agent's own encoding and detection, before anything is sent."""
 
 from dataclasses import replace
 from functools import cache, partial

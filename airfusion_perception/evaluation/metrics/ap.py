@@ -32,7 +32,7 @@ def precision_recall(hits: NDArray, boxes: int) -> tuple[NDArray, NDArray]:
 
 
 def average_precision(hits: NDArray, boxes: int) -> float | None:
-    """None without ground truth. The order of `hits` is the convention: by score, or by frame."""
+    """The AP of `hits` [N] in the order given, against so many true `boxes`. None without any."""
     if boxes == 0:
         return None
     return float(precision_recall(hits, boxes)[0][hits].sum() / boxes)

@@ -40,7 +40,7 @@ def take_snapshot(
         boxes = result.perception.detections.boxes
         arrays |= {name: boxes, f"{name}_match": match(iou_matrix(boxes, fused.truth), 0.7)}
     if fused.perception.grant:
-        arrays |= _richest_block(fused.perception.grant)
+        arrays |= _busiest_block(fused.perception.grant)
     return {name: np.asarray(values) for name, values in arrays.items()}
 
 
@@ -49,7 +49,7 @@ def save_snapshot(path: Path, arrays: dict[str, Any]) -> None:
         np.savez_compressed(scratch, **arrays)
 
 
-def _richest_block(grant: GrantReport) -> dict[str, NDArray]:
+def _busiest_block(grant: GrantReport) -> dict[str, NDArray]:
     """The block in which most agents take part."""
     block = np.sum([np.bincount(grant.block, sends) > 0 for sends in grant.sparsity], 0).argmax()
     return {
