@@ -1,4 +1,4 @@
-"""The lengths of the control messages in bits. docs/link.md describes their codes."""
+"""The lengths of the control messages in bits. docs/reference/messages.md describes their codes."""
 
 import math
 from itertools import pairwise

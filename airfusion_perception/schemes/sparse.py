@@ -132,7 +132,9 @@ class Custom(SparseAirComp):
     def check(self, channel: Channel, budget_ms: float | None) -> None:
         super().check(channel, budget_ms)
         if self.rule is None:
-            raise ValueError("scheme=custom needs a class in link.rule; see docs/extending.md.")
+            raise ValueError(
+                "scheme=custom needs a class in link.rule; see docs/guides/add_scheme.md."
+            )
 
     def pair(self, sparsity: NDArray, cost: NDArray) -> Pairing:
         assert self.rule is not None

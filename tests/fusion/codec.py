@@ -1,4 +1,4 @@
-"""The control messages as real bit strings, by the codes of docs/link.md."""
+"""The control messages as real bit strings, by the codes of docs/reference/messages.md."""
 
 import math
 

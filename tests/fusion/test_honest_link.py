@@ -1,4 +1,4 @@
-"""The rules of docs/link.md, for every scheme."""
+"""The rules of docs/explanations/protocol.md, for every scheme."""
 
 from dataclasses import replace
 
