@@ -24,15 +24,15 @@ def train(
 ) -> Model:
     """Train a detector through the channel, as `airfusion train` does.
 
-    The weights, the state and the curves go to `output_dir`, by default a new folder under
+    The weights, the training state and the logs go to `output_dir`, by default a new folder under
     `outputs/`. The same call with that folder resumes an interrupted run.
 
     Args:
         model: A model from `load_model`, or a `Network` of your own. A copy of it is trained.
-            Without it, the setting `checkpoint` holds, or else `model=` names a network to train
+            Without it, the setting `checkpoint` applies, or else `model=` names a network to train
             from random weights.
         frames: Labelled frames from `open_dataset` or `make_frame`. Without them the setting
-            `dataset` holds, whose default is 1,600 simulated streets (4 GB).
+            `dataset` applies, whose default is 1,600 simulated streets (4 GB).
         **settings: Those of `airfusion train`. A `train.` setting needs no prefix, as in
             `steps=500`. `power_dbm=(-25, 0)` is the range that each sample's power is drawn from.
 

@@ -47,7 +47,7 @@ class Pooling:
         return voxels.values * voxels.on_device(shares)
 
     def combine(self, rows: torch.Tensor, slot: torch.Tensor, slots: int) -> torch.Tensor:
-        """Rows [N, L] into [slots, L]."""
+        """Pool `rows` [N, L] into [slots, L]. `slot` [N] is each row's destination."""
         total = rows.new_zeros(slots, rows.shape[1])
         if self.name == "max":
             return total.scatter_reduce(
@@ -56,7 +56,7 @@ class Pooling:
         return total.index_add_(0, slot, rows)
 
     def after(self, total: torch.Tensor, count: torch.Tensor, agents: int) -> torch.Tensor:
-        """`count` [V] is each voxel's participants, and `agents` is the paper's K."""
+        """Post-process the sums. `count` [V] counts each voxel's agents, and `agents` is K."""
         occupied, count = count[:, None] > 0, count.clamp(min=1)[:, None]
         if self.name == "mean":
             return total / agents

@@ -9,7 +9,7 @@ from torch import nn
 
 from airfusion_perception.features.pooling import TRANSFORMS, transformed
 
-USUAL_BITS = 4  # of a digital feature, where there is time for them
+USUAL_BITS = 4  # per digital feature, if the deadline allows
 MAX_BITS = 16
 _SAMPLE = 200_000
 _CLIPPED_SHARES = (0.0, 1e-4, 1e-3, 0.003, 0.01, 0.02, 0.04, 0.07, 0.12, 0.2)

@@ -37,7 +37,7 @@ class Voxels:
         )
 
     def none(self) -> "Voxels":
-        """No rows, of the same width and on the same device."""
+        """An empty `Voxels` with the same number of features, on the same device."""
         return self.take(np.zeros(0, bool))
 
     def senders(self) -> list[int]:
@@ -45,12 +45,12 @@ class Voxels:
         return np.bincount(self.agent).nonzero()[0].tolist()
 
     def sparsity(self, cell: NDArray) -> NDArray:
-        """The paper's S, bool [K, V]: who occupies each of `cell` [V], ascending and complete."""
+        """The paper's S, bool [K, V]. `cell` [V] must be ascending and include every row's cell."""
         sparsity = np.zeros((self.agents, len(cell)), bool)
         sparsity[self.agent, np.searchsorted(cell, self.cell)] = True
         return sparsity
 
     def on_device(self, array: NDArray) -> torch.Tensor:
-        """An array beside `values`. Floats take their type as well."""
+        """`array` as a tensor on the device of `values`. Floats also get their dtype."""
         dtype = self.values.dtype if array.dtype.kind == "f" else None
         return torch.as_tensor(array, dtype=dtype, device=self.values.device)

@@ -1,4 +1,4 @@
-"""What evaluation and training ask of a model, whether it is built in or a user's `Network`."""
+"""The interface that evaluation and training use, for built-in models and users' networks."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -34,7 +34,7 @@ class EncodedFrames:
 
 
 class CooperativeModel(nn.Module, ABC):
-    """A network in the two halves between which the link lies.
+    """A network that is split into two halves, with the link between them.
 
     Every agent turns its pillars into sparse `voxels`. The ego then has to `find` boxes in what it
     has received. The model knows nothing of how the voxels travel.
@@ -43,7 +43,7 @@ class CooperativeModel(nn.Module, ABC):
         statistics: The mean, deviation and range of the features, which all agents know.
         calibrated: False while those statistics are still to be measured.
         scores_voxels: Whether voxels come with scores, by which a helper can select them.
-        signed_features: Whether features are known to be negative at times, which rules out some
+        signed_features: Whether features are known to take negative values, which rules out some
             pooling functions.
         absolute_positions: Whether the encoder expects its sensor at the origin. A helper then
             detects its own boxes in its own frame.
@@ -113,11 +113,11 @@ class CooperativeModel(nn.Module, ABC):
         """
 
     def voxels(self, pillars: Pillars) -> Voxels:
-        """What the agents of one frame could send."""
+        """Encode one frame, giving all the voxels that its agents could send."""
         return self.encode_frames(pillars, [pillars]).voxels[0]
 
     def find(self, received: ReceivedFeatures, pillars: Pillars | None, k: int = 0) -> Detections:
-        """`find_all` for what agent `k` has."""
+        """`find_all` for one frame, as agent `k` has received it."""
         return self.find_all([received], pillars, [k])[0]
 
     def find_in_points(self, pillars: Pillars) -> Detections:
@@ -161,7 +161,7 @@ class CooperativeModel(nn.Module, ABC):
 
     @property
     def pooling(self) -> PoolingName:
-        """The fusion function that holds unless `link.pooling` is set."""
+        """The fusion function that applies unless `link.pooling` is set."""
         return self.config.pooling
 
     @property
@@ -186,7 +186,7 @@ class CooperativeModel(nn.Module, ABC):
 
 
 def _merged(pillars: Pillars, max_points: int) -> Pillars:
-    """All points as the ego's. The agents take turns to fill a pillar."""
+    """Merge all agents' points into the ego's cloud. A full pillar keeps points of each agent."""
     starts = np.repeat(pillars.count.cumsum() - pillars.count, pillars.count)
     order = np.argsort(np.arange(len(starts)) - starts, kind="stable")
     cell, count, points = voxelise(pillars.points[order], pillars.grid, max_points)

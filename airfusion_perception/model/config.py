@@ -57,7 +57,7 @@ class Directions(Settings):
     """A classifier that tells a box's front from its back."""
 
     bins: int = Field(default=2, ge=1, le=16, description="The number of heading sectors.")
-    offset_rad: float = Field(default=0.7853, description="Where the first sector starts.")
+    offset_rad: float = Field(default=0.7853, description="The first sector's start in radians.")
 
 
 class Anchors(Settings):
@@ -83,13 +83,13 @@ class BaseConfig(Settings):
     """The settings that every model has: its input, its fusion function and its output."""
 
     grid: Grid = Field(default=Grid(), description="The voxel grid.")
-    max_points: int = Field(ge=1, description="The most points that a voxel keeps.")
+    max_points: int = Field(ge=1, description="The maximum number of points per voxel.")
     pooling: PoolingName = Field(description="The fusion function, unless link.pooling is set.")
     score_threshold: float = Field(
         default=0.2, ge=0, lt=1, description="The lowest score of a reported box."
     )
     nms_iou: float = Field(
-        default=0.15, ge=0, le=1, description="Boxes that overlap by more are one vehicle."
+        default=0.15, ge=0, le=1, description="The IoU threshold of non-maximum suppression."
     )
     mark_helpers: bool = _optional(
         False, "Whether each helper adds a few points to its cloud at its own position."
@@ -120,7 +120,7 @@ class PluginConfig(BaseConfig):
     score_threshold: float = Field(default=0.0, ge=0, lt=1)
     network: str  # module.Class
     arguments: dict[str, JsonValue] = Field(default_factory=dict)  # of its constructor
-    unstored_arguments: tuple[str, ...] = ()  # those that are no plain data, such as modules
+    unstored_arguments: tuple[str, ...] = ()  # those that JSON cannot hold, such as modules
 
     def classes(self) -> dict[str, str]:
         return {"network": self.network}
@@ -131,27 +131,27 @@ class ModelConfig(BaseConfig):
 
     OPENCOOD: ClassVar = "opencood"
 
-    max_points: int = Field(ge=1, le=256, description="The most points that a voxel keeps.")
+    max_points: int = Field(ge=1, le=256, description="The maximum number of points per voxel.")
     encoder: str = Field(
-        description="The encoder, or module.Class for your own. code gives a short code and a "
-        "score for each voxel, wide the paper's non-negative features, voxelnet VoxelNet's "
-        "features, and opencood those of PointPillars with absolute coordinates."
+        description="The encoder, or module.Class for your own. `code` gives a few features and a "
+        "score per voxel. `wide` gives the paper's non-negative features, `voxelnet` those of "
+        "VoxelNet, and `opencood` those of PointPillars with absolute coordinates."
     )
     features: Width = Field(description="The number of features of a voxel, the paper's L.")
     receiver: Literal["learned", "aware", "pooled", "none"] = Field(
-        description="How the ego turns what it has into a map. learned and aware add the received "
-        "features to its own, with a learned weight or a fixed gate on the SNR. pooled passes "
-        "the pooled features through a small network, and none uses them as they are."
+        description="How the ego builds its feature map. `learned` and `aware` add the received "
+        "features to its own, with a learned weight or a fixed gate on the SNR. `pooled` passes "
+        "the pooled features through a small network, and `none` uses them as they are."
     )
-    map_width: Width = Field(description="The channels of that map, for each height slice.")
-    backbone: str | None = _optional(None, "module.Class of your own backbone.")
+    map_width: Width = Field(description="The channels of the ego's map, per height slice.")
+    backbone: str | None = _optional(None, "Your own backbone, as module.Class.")
     stages: tuple[Stage, ...] = Field(
         min_length=1, max_length=5, description="The stages of the built-in backbone."
     )
     neck: tuple[NeckLayer, ...] = Field(
         default=(), max_length=16, description="Convolutions after a dense backbone's stages."
     )
-    head: str | None = _optional(None, "module.Class of your own head.")
+    head: str | None = _optional(None, "Your own head, as module.Class.")
     anchors: Anchors | None = Field(
         default=None, description="The anchor head's settings. null uses the anchor-free head."
     )

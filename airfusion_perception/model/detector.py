@@ -165,7 +165,7 @@ class Detector(DenseForm, CooperativeModel):
         if self.second_stage and self.second_stage.training:
             return self.second_stage.losses(*self._training_proposals(encoded, received, frames))
         of_encoder, of_head = map(list, zip(*(frame.targets for frame in frames), strict=True))
-        # A vehicle of which nothing reached the ego could only teach it to guess.
+        # If no voxel of a vehicle reached the ego, its label would only teach it to guess.
         if options.delivered_only and self.voxels_are_pillars and not self.config.sparse:
             for i, (frame, got) in enumerate(zip(frames, received, strict=True)):
                 of_head[i] = of_head[i].of_boxes(frame.labels.known_to_ego(frame.pillars, got.cell))

@@ -17,10 +17,10 @@ def _mlp(inputs: int, outputs: int) -> nn.Sequential:
 
 
 def _apply(network: nn.Module, inputs: torch.Tensor, pooled: Pooled) -> torch.Tensor:
-    """Naive AirComp also delivers voxels that nobody occupies. Only their noise may reach the map.
+    """Run `network`. For the empty voxels that naive AirComp sends, keep only the noise's effect.
 
-    An empty cell of the map is 0 and not the network's answer to zero features, so that answer
-    is taken off. Otherwise naive AirComp would lose AP even with no noise.
+    An empty cell of the map is 0, so the network's output for zero features is subtracted for
+    those voxels. Otherwise naive AirComp would lose AP even with no noise.
     """
     rows = network(inputs)
     if pooled.count.all():

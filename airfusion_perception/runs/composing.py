@@ -1,4 +1,4 @@
-"""Composes the files in conf/ and a command's words into plain values, with Hydra."""
+"""Composes the files in conf/ and a command's arguments into plain values, with Hydra."""
 
 import copy
 import re

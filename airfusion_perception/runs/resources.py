@@ -43,7 +43,7 @@ def choose_voxeliser(settings: Inference) -> Voxeliser:
 
 @dataclass(frozen=True)
 class Selection:
-    """A data set that is open under the settings `source`, or the `chosen` frames of it."""
+    """A data set that was opened with the settings `source`, or the `chosen` frames of it."""
 
     dataset: Dataset
     source: DatasetSource

@@ -39,7 +39,7 @@ def unfinished_run(settings: dict[str, Any], command: str) -> tuple[list[str], d
 
 
 def still_holds(stored: Any, now: Any) -> bool:
-    """Whether a value is as it was stored. A group in a list may have gained settings since."""
+    """Whether a value equals the stored one, ignoring settings that were added later."""
     if isinstance(stored, list) and isinstance(now, list):
         return len(stored) == len(now) and all(map(still_holds, stored, now))
     if isinstance(stored, dict) and isinstance(now, dict):

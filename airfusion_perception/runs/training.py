@@ -187,7 +187,7 @@ def _model_warnings(call: Invocation, settings: Train, model: CooperativeModel) 
 
 
 def _split_warnings(dataset: Dataset) -> list[str]:
-    """A root above the splits stands for the test split, which suits every command but this one."""
+    """Warn of training on the test split, which is the default if the root is above the splits."""
     root = Path(dataset.settings.root or "")
     if dataset.settings.split or not dataset.settings.root:
         return []
@@ -215,7 +215,7 @@ def _announcement(call: Invocation, settings: Train, model: CooperativeModel) ->
 
 
 def _validation_points(settings: Train) -> list[OperatingPoint]:
-    """At `power_dbm`, and at the middle of the training range if there is a channel."""
+    """Validation runs at `power_dbm`, and with a channel also in the middle of the power range."""
     radio = settings.point().radio
     if (sends := radio.protocol.sends) in ("boxes", "points"):
         raise InputError(

@@ -1,4 +1,4 @@
-"""A step's samples through the link, with a fixed number of copies from the device to the host."""
+"""Sends a batch through the link, with a fixed number of copies from the device to the host."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,7 +24,7 @@ def through_link(
     frames: Sequence[Voxels],
     planner: Planner | None,
 ) -> list[ReceivedFeatures]:
-    """What the ego of each sample has, if its agents have the voxels in `frames`.
+    """The features that each sample's ego receives, given its agents' voxels in `frames`.
 
     Planned samples are added up on the device, all at once. Their plans come from the loader, or
     from the `planner` if they depend on the encoder's output. The other links have to see the
@@ -62,7 +62,7 @@ def _run_plans(
     frames: Sequence[Voxels],
     plans: dict[int, Plan | None],
 ) -> dict[int, ReceivedFeatures]:
-    """A plan of None means that nothing gets through."""
+    """Add up the planned samples on the device. A plan of None means that nothing arrives."""
     schemes = {i: s for i in plans if isinstance(s := batch[i].radio.protocol, AirComp)}
     agents = {i: agents_of(model, frames[i], batch[i].pillars.grid) for i in plans}
     received = {i: schemes[i].deliver(agents[i], frames[i].none()) for i in plans if not plans[i]}
@@ -105,6 +105,6 @@ def _exchange(
 
 
 def _to(device: torch.device, tables: Sequence[torch.Tensor]) -> Sequence[torch.Tensor]:
-    """Tables of one width on `device`, in one copy each way: the gradient comes back through it."""
+    """Move tensors of equal width to `device` in one copy. Their gradients return in one too."""
     parts = torch.cat(list(tables)).to(device).split([len(table) for table in tables])
     return [part.to(table.dtype) for part, table in zip(parts, tables, strict=True)]

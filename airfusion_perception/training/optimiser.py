@@ -13,7 +13,7 @@ from airfusion_perception.model.base import CooperativeModel
 from airfusion_perception.training.settings import TrainSettings
 
 _MAX_GRADIENT_NORM = 10.0
-_NARROWEST_FOR_MUON = 16  # narrower matrices read points or write outputs
+_NARROWEST_FOR_MUON = 16  # narrower matrices are input or output layers
 
 
 def _as_matrix(tensor: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
@@ -69,7 +69,7 @@ class Optimiser:
         return self._peak_rate * min((step + 1) / (1 + 0.02 * steps), 1 - step / steps)
 
     def clip(self) -> torch.Tensor:
-        """Limit the gradient's norm, and return what it was."""
+        """Clip the gradient's norm, and return the norm before clipping."""
         return nn.utils.clip_grad_norm_(self._trained, _MAX_GRADIENT_NORM)
 
     def step(self, step: int) -> None:

@@ -38,7 +38,7 @@ class Sample(LabelledFrame):
     radio: Radio
     site: Site
     seed: Seed  # of the channel and the noise
-    plan: Plan | None  # of a link that the loader could plan, unless nothing gets through
+    plan: Plan | None  # the link's plan, if the loader could make it and something arrives
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from airfusion_perception.radio.channels.base import Decibels
 # knew, and the batch statistics of a few crops are far from those of its whole frames.
 FINE_TUNING = {"learning_rate": 3e-4, "freeze_norms": True}
 _MAX_AUTO_WORKERS = 8
-_FRAME_DEADLINE = 2  # times a crop's, which holds under half of a frame's voxels
+_FRAME_DEADLINE = 2  # a frame's deadline over a crop's. A crop has under half of the voxels
 
 
 def _share(default: float, description: str) -> Any:
@@ -76,12 +76,12 @@ class TrainSettings(Settings):
         "scenes as crops. A batch then has batch_size / crops_per_frame frames, and deadlines are "
         "twice as long.",
     )
-    background_share: float = _share(0.1, "The share of crops that are not put on a vehicle.")
+    background_share: float = _share(0.1, "The share of crops that are placed at random.")
     augment: bool = Field(
         default=True, description="Whether samples are turned, mirrored, tilted, scaled and lifted."
     )
     lift_m: float = Field(
-        default=0.2, ge=0, le=10, description="The standard deviation of that lift in metres."
+        default=0.2, ge=0, le=10, description="The deviation of the random lift, in metres."
     )
     far_crop_share: float = _share(
         0.0,
@@ -163,7 +163,7 @@ class TrainSettings(Settings):
     )
     workers: Literal["auto"] | int = Field(
         default=0,
-        description="The number of data loader processes. As many again plan the link for a model "
+        description="The number of data loader processes. Equally many plan the link for a model "
         "that selects voxels. auto uses none for simulated scenes on a CPU, and otherwise the "
         "spare cores, up to 8.",
     )
@@ -198,7 +198,7 @@ class TrainSettings(Settings):
         )
 
     def for_run(self, simulated: bool, on_gpu: bool) -> Self:
-        """With the choices made that depend on the data set and the machine."""
+        """These settings, with the automatic ones resolved for this data set and machine."""
         settings = self.on_whole_frames() if self.whole_recordings and not simulated else self
         if self.workers != "auto":
             return settings

@@ -22,7 +22,7 @@ def validation_ap(
 
     The AP is None if the frames have no ground truth. With `choose`, the threshold is the one with
     the best mean of both AP conventions. The globally sorted AP alone would always favour the
-    lowest threshold, while the frame-by-frame AP loses by every false box.
+    lowest threshold, while every false box lowers the frame-by-frame AP.
     """
     model = evaluator.model
     own = model.config.score_threshold

@@ -35,7 +35,7 @@ class Backbone(nn.Module, ABC):
     width: int
     stride: int = 1
     coarsest_stride: int = 1
-    # If it is known: the most input cells that lie between an input and an output that it changes
+    # The radius of the receptive field in input cells, if it is known
     receptive_radius: int | None = None
 
     @abstractmethod

@@ -95,7 +95,7 @@ class DenseBackbone(Backbone):
 
 
 def _make_neck(inputs: int, layers: Sequence[NeckLayer]) -> nn.Sequential:
-    """OpenCOOD's shrink header and compressor are such layers. Each keeps the map's extent."""
+    """The convolutions after the stages, such as OpenCOOD's shrink header and compressor."""
     neck = nn.Sequential()
     for layer in layers:
         conv = nn.Conv2d(inputs, layer.width, layer.kernel, layer.stride, layer.kernel // 2)

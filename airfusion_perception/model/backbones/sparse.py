@@ -44,7 +44,7 @@ class Sites:
         return Sites(shape, squares), square
 
     def slots(self, square: torch.Tensor, stride: int) -> torch.Tensor:
-        """Each site's place [N] among the cells of such squares, one square after the other."""
+        """Each site's index [N] if the cells of those squares are numbered square by square."""
         _, row, column = self._places
         return (square * stride + row % stride) * stride + column % stride
 
@@ -68,7 +68,7 @@ class Sites:
 
 
 class _Neighbourhoods(torch.autograd.Function):
-    """Rows [size, C] -> each with its neighbours' [size, 9 C].
+    """Concatenates each row of [size, C] with those of its neighbours, to [size, 9 C].
 
     Neighbourhood is symmetric, so the backward pass is also a gather, with the kernel mirrored.
     """
@@ -114,7 +114,7 @@ class _Stage(nn.Module):
     def forward(
         self, rows: torch.Tensor, sites: Sites, site: torch.Tensor
     ) -> tuple[torch.Tensor, Sites, torch.Tensor]:
-        """Also returns its own sites, and where the given `site` [N] lie among them."""
+        """The stage's features, its coarser sites, and the index among them of each `site` [N]."""
         if self.stride > 1:
             finer, own = sites, rows[: len(sites.number)]
             sites, square = finer.coarser(self.stride)
@@ -127,7 +127,7 @@ class _Stage(nn.Module):
         return self.norm(rows), sites, site
 
     def raised(self, rows: torch.Tensor, finest: Sites, site: torch.Tensor) -> torch.Tensor:
-        """Its output at the N `finest` sites, [N, up_width]: a transposed convolution."""
+        """Upsample to the N `finest` sites by a transposed convolution, to [N, up_width]."""
         slot = finest.slots(site, self.total_stride)[:, None]
         return self.up(rows).view(-1, self.up_width).gather(0, slot.expand(-1, self.up_width))
 

@@ -22,7 +22,7 @@ class Encoded(NamedTuple):
     """An encoder's output for N pillars."""
 
     values: torch.Tensor  # [N, L]
-    logits: torch.Tensor | None = None  # [N, passes], of being on a vehicle; the last pass decides
+    logits: torch.Tensor | None = None  # [N, passes], for lying on a vehicle; the last pass counts
     boxes: torch.Tensor | None = None  # [N, code], that vehicle's box, used only in training
 
 

@@ -1,7 +1,7 @@
 """The part of each pillar that a car could fill.
 
 A pillar is described by the hull of its points. Under a tree, a sign or a bridge that hull reaches
-up to what hangs there, and no longer shows the car.
+up to the overhanging object, and no longer shows the car's shape.
 """
 
 from dataclasses import replace
@@ -14,7 +14,7 @@ from airfusion_perception.model.maps import map_shape
 
 
 def lower_parts(pillars: PillarTensors, grid: Grid, patch: int, headroom_m: float) -> PillarTensors:
-    """The same pillars, cut off `headroom_m` over the floor, and with centres half as high.
+    """The same pillars, cut off `headroom_m` above the floor, with their centres lowered.
 
     The floor is the agent's lowest point in the same square of `patch` cells, so it follows a
     sloping road. A pillar that begins above the cut keeps its lowest point.

@@ -47,7 +47,7 @@ def raised_hull(
 ) -> torch.Tensor:
     """`Hull` without its gradient, and without the points that may be on the road.
 
-    Those are the ones within `ROAD_M` of a pillar's lowest, unless they are as near its highest.
+    It drops the points within `ROAD_M` of their pillar's lowest point, but not of its highest.
     """
     arrays = (t.contiguous().numpy() for t in (directions.T, points, count, centre))
     by_axis, xyz, counts, centres = arrays

@@ -7,7 +7,7 @@ from airfusion_perception.common.jit import compiled
 from airfusion_perception.data.pillars import Pillars
 from airfusion_perception.model.maps import map_shape
 
-PATCH = 4  # pillars to the side of a patch
+PATCH = 4  # the side of a patch, in pillars
 
 
 def priorities(pillars: Pillars, score: NDArray, crowding: float) -> NDArray:
@@ -23,7 +23,7 @@ def priorities(pillars: Pillars, score: NDArray, crowding: float) -> NDArray:
 
 @compiled()
 def _ranks(patch: NDArray, score: NDArray) -> NDArray:
-    """Each voxel's rank in its patch, from 0 for the best. Patches are too small to sort."""
+    """Each voxel's rank in its patch, from 0 for the best. Patches are small, so none is sorted."""
     latest = np.full(patch.max() + 1 if len(patch) else 0, -1, np.int32)
     earlier, rank = np.empty(len(patch), np.int32), np.zeros(len(patch), np.int32)
     for i in range(len(patch)):

@@ -33,7 +33,7 @@ from airfusion_perception.model.labels import Labels, Losses
 from airfusion_perception.model.padding import RowLinear
 
 _HIDDEN = 48
-_USUAL_PILLARS = 30  # of a car, from all agents together
+_USUAL_PILLARS = 30  # that a typical car occupies, from all agents together
 
 
 class SparseCodeEncoder(Encoder):

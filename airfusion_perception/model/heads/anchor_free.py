@@ -22,7 +22,7 @@ from airfusion_perception.model.padding import padded_length
 USUAL_CAR = np.array([-1.1, 4.5, 2.0, 1.55])  # z, length, width, height
 BOX_CODE = 8
 _VOTE_RADIUS_M = 1.0
-_USUAL_VOTES = 10  # of a car, on cells of 0.8 m
+_USUAL_VOTES = 10  # that a typical car gets, on cells of 0.8 m
 
 
 class CellCoder(Coder):
@@ -144,7 +144,7 @@ def box_loss(predicted: torch.Tensor, codes: torch.Tensor) -> tuple[torch.Tensor
 
 
 def _approximate_iou(predicted: torch.Tensor, codes: torch.Tensor) -> torch.Tensor:
-    """The IoU with the yaws made equal, times what a car's IoU loses by the yaw error."""
+    """The IoU of the boxes with their yaws made equal, times a penalty for the yaw error."""
     yaw = torch.atan2(codes[:, 6], codes[:, 7]) / 2
     dx, dy = (predicted[:, :2] - codes[:, :2]).unbind(1)
     apart = torch.stack([dx * yaw.cos() + dy * yaw.sin(), dy * yaw.cos() - dx * yaw.sin()], 1).abs()

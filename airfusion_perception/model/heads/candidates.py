@@ -22,7 +22,7 @@ from airfusion_perception.model.maps import map_shape
 
 INITIAL_LOGIT = -4.0  # most candidates are background
 _MAX_CANDIDATES = 4000
-_REACH_M = 4.5  # no candidate farther from a box's centre, along an axis, belongs to it
+_REACH_M = 4.5  # a box's candidates lie within this distance of its centre, along each axis
 
 
 @dataclass(frozen=True)
@@ -169,7 +169,7 @@ class CandidateHead(Head):
 
 
 def _likely_candidates(prediction: Prediction, threshold: float) -> tuple[NDArray, NDArray]:
-    """The numbers [n] and the outputs [n, 1 + code] of the candidates above `threshold`."""
+    """The indices [n] and the outputs [n, 1 + code] of the candidates above `threshold`."""
     values, number = prediction.values.detach().flatten(0, -2), prediction.cell
     if number is None:  # too many to copy them all to the host
         (index,) = torch.nonzero(values[:, 0].sigmoid() > threshold, as_tuple=True)

@@ -12,16 +12,16 @@ from numpy.typing import NDArray
 
 from airfusion_perception.common.jit import compiled
 
-MOST_POINTS = (40, 24, 16, 8)  # of each group. A larger one is thinned evenly
+MOST_POINTS = (40, 24, 16, 8)  # per group. A larger group is subsampled evenly
 POINT_FEATURES = 15
 _INSIDE, _AROUND, _BEHIND, _BEFORE = range(4)
 _MARGIN_M, _AROUND_M, _KERB_M = 0.4, 2.5, 0.15
 _SECTORS = 1024
-_MOST_RAYS = 1500  # a near box looks at only so many of its rays
+_MOST_RAYS = 1500  # the limit on the rays that are examined for one box
 
 
 def frustums(points: NDArray, sensor: NDArray, boxes: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """For points [P, >= 3] of a LiDAR at `sensor` [3], and boxes [B, 7].
+    """Select the points [P, >= 3] of a LiDAR at `sensor` [3] that bear on each of `boxes` [B, 7].
 
     Returns:
         The chosen points' features [M, POINT_FEATURES], box after box; how many each box has [B];
@@ -79,7 +79,7 @@ def _crossing(ray: float, centre: float, half: float) -> tuple[float, float]:
 def _group(
     ray: tuple[float, float, float], centre: tuple[float, float, float], box: NDArray
 ) -> int:
-    """The group of a ray, which is given along the box's axes as its `centre` is. -1 for none."""
+    """The group of a ray, or -1 for none. The ray and `centre` are given in the box's axes."""
     out_m = max(abs(ray[0] - centre[0]) - box[3] / 2, abs(ray[1] - centre[1]) - box[4] / 2)
     if out_m < _MARGIN_M and _KERB_M < ray[2] - centre[2] + box[5] / 2 < box[5] + _MARGIN_M:
         return _INSIDE
@@ -137,7 +137,7 @@ def _gather(rays: NDArray, starts: NDArray, boxes: NDArray) -> tuple[NDArray, ND
 
 @compiled()
 def _describe(row: NDArray, ray: NDArray, centre: tuple[float, float, float], box: NDArray) -> None:
-    """Where a point lies in the box and to its faces, and where its ray passes the box's middle."""
+    """Write a point's features: its place in the box, its distance to the faces, and its ray."""
     for axis in range(3):
         offset_m = ray[axis] - centre[axis]
         row[axis] = 4 * _squashed(offset_m / (8.0, 5.0, 3.0)[axis])

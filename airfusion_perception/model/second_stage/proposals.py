@@ -24,7 +24,7 @@ class Proposals:
     """B boxes, each with the evidence that one agent has of it.
 
     A box's code is that of `CellCoder`, in the frame of its proposal. That frame is flipped so
-    that the sensor always looks from the same quarter.
+    that the sensor always lies in the same quadrant.
     """
 
     boxes: NDArray  # [B, 7]
@@ -32,7 +32,7 @@ class Proposals:
     points: NDArray  # [M, POINT_FEATURES], box after box
     count: NDArray  # [B], of those points
     shape: NDArray  # [B, features], the box's size, how the sensor sees it, and its groups' sizes
-    support: NDArray  # [B, features], the RPN's logit, and the voxels that it rests on
+    support: NDArray  # [B, features], the first stage's logit, and the voxels behind the proposal
 
     @classmethod
     def of(

@@ -10,7 +10,7 @@ _MARGIN_M = 0.15  # a box is widened by this, and lifted off the road
 
 @compiled()
 def places_in_boxes(points: NDArray, boxes: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """Of the points [P, 4] that lie in one of the boxes [B, 7]: their numbers [M] and boxes [M].
+    """The indices [M] of the points [P, 4] that lie in a box [B, 7], and those of their boxes.
 
     The third array [M, 3] is where they lie in it, from 0 to 1: along, across and upwards.
     """

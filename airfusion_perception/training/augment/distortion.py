@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from airfusion_perception.training.augment.base import Augmentation, Scene
 
-_BENDING_WAVES = 6  # two more draw the patches
-_FLAW_CHANCE = 0.6  # of each flaw, in a distorted sample
+_BENDING_WAVES = 6  # two further waves select the patches that lose their points
+_FLAW_CHANCE = 0.6  # the probability of each kind of distortion, in a distorted sample
 _STRAY_M = 0.3
 
 
 @dataclass(frozen=True)
 class Distortion(Augmentation):
-    """One sample's flaws. Its agents see the same bent surfaces, and lose the same patches."""
+    """One sample's distortions. All agents see the same bent surfaces and lose the same patches."""
 
     waves: NDArray  # [3, 8], wave vectors in radians per metre
     phases: NDArray  # [8]
@@ -40,7 +40,7 @@ class Distortion(Augmentation):
         return cls(*field, 1 - 0.9 * patches, 0.7 * lost, 0.02 * strays, rng)
 
     def apply(self, points: NDArray) -> NDArray:
-        """One agent's points [P, 4] in the sample's frame -> those that are left, moved."""
+        """Remove some of an agent's points [P, 4], in the sample's frame, and move the others."""
         points = points[self.rng.random(len(points)) >= self.lost_share]
         field = np.sin(points[:, :3] @ self.waves + self.phases)
         points[:, :3] += field[:, :_BENDING_WAVES] @ self.bends_m

@@ -18,7 +18,7 @@ _MOST_LEFT = 3
 
 
 def helpers_cars(vehicles: NDArray, sensors: NDArray) -> NDArray:
-    """The numbers of the `vehicles` [B, 7] that carry one of the `sensors` [K, 3] but the first."""
+    """The indices of the `vehicles` [B, 7] that carry a helper's sensor. `sensors` is [K, 3]."""
     apart_m = np.linalg.norm(vehicles[:, None, :2] - sensors[1:, :2], axis=2)
     return np.flatnonzero((apart_m < _CARRIES_M).any(axis=1))
 

@@ -13,9 +13,9 @@ from airfusion_perception.training.augment.base import Augmentation, Scene
 from airfusion_perception.training.augment.box_points import places_in_boxes
 
 _PARTS = (4, 2, 3)  # of a box: along, across and upwards
-_MASKED_CHANCE = 0.7  # of each vehicle
+_MASKED_CHANCE = 0.7  # the probability that a vehicle is masked
 _LEAST_KEPT = 0.1
-_MOST_DARK = 0.7  # the share of its parts that return nothing
+_MOST_DARK = 0.7  # the largest share of a vehicle's parts that return nothing
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Masking(Augmentation):
         return cls(boxes, shown * _LEAST_KEPT**dimmed, rng)
 
     def apply(self, points: NDArray) -> NDArray:
-        """One agent's points [P, 4] in the boxes' frame -> those that are left."""
+        """Remove the masked ones of an agent's points [P, 4], which are in the boxes' frame."""
         inside, box, place = places_in_boxes(points, self.boxes)
         share = np.ones(len(points))
         share[inside] = self.kept_share[(box, *(place * _PARTS).astype(int).T)]

@@ -13,15 +13,15 @@ from numpy.typing import NDArray
 from airfusion_perception.training.augment.base import Augmentation, Scene
 from airfusion_perception.training.augment.box_points import places_in_boxes
 
-_FLAW_CHANCE = (0.5, 0.2, 0.2)  # of each vehicle: strays, a mirror image, and an unseen top
-_MOST_SHARE = (0.25, 0.12)  # of its points that stray, and that are mirrored
+_FLAW_CHANCE = (0.5, 0.2, 0.2)  # per vehicle: stray points, a mirror image, a missing top
+_MOST_SHARE = (0.25, 0.12)  # the largest shares of stray and of mirrored points
 _STRAY_M = (0.7, 0.7, 0.2)  # the standard deviations in x, y and z
-_LOWEST_TOP = 0.45  # of its height
+_LOWEST_TOP = 0.45  # as a share of the vehicle's height
 
 
 @dataclass(frozen=True)
 class Multipath(Augmentation):
-    """Each vehicle's flaws, which are the same for all agents."""
+    """The multipath effects of each vehicle, which are the same for all agents."""
 
     boxes: NDArray  # [B, 7]
     stray_share: NDArray  # [B]
@@ -37,7 +37,7 @@ class Multipath(Augmentation):
         return cls(boxes, strays, mirrored, 1 - (1 - _LOWEST_TOP) * flaws[:, 2], rng)
 
     def apply(self, points: NDArray) -> NDArray:
-        """One agent's points [P, 4] -> those that are left, some of them moved."""
+        """Remove some of an agent's points [P, 4], and move some others."""
         inside, box, place = places_in_boxes(points, self.boxes)
         points, luck = points.copy(), self.rng.random(len(inside))
         strays = inside[luck < self.stray_share[box]]

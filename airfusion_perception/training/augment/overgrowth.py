@@ -14,14 +14,14 @@ from airfusion_perception.training.augment.base import Augmentation, Scene
 from airfusion_perception.training.augment.box_points import places_in_boxes
 
 _MOST_CROWNS = 10
-# The least and the most of a crown: its radius, the height of its underside and its depth in
-# metres, and its returns for each one from below it
+# The minima and maxima of a tree crown's radius, underside height and depth in metres, and of
+# its number of returns per point beneath it
 _CROWN = ([1.5, 1.8, 0.5, 0.05], [6, 3.2, 2.5, 1])
-_BUSH_CHANCE = 0.25  # that a crown stands on the ground, and is half as wide
+_BUSH_CHANCE = 0.25  # the probability that a crown stands on the ground, at half its width
 _LEAF_SPREAD_M = 0.7
-_MOST_UNDERGROWTH_M = 0.15  # the mean height of its returns
+_MOST_UNDERGROWTH_M = 0.15  # the limit on the mean height of the undergrowth's returns
 _MOST_JITTER_M = 0.05
-_FLAW_CHANCE = 0.5  # of undergrowth, and of jitter
+_FLAW_CHANCE = 0.5  # the probability of undergrowth, and that of jitter
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Overgrowth(Augmentation):
         return cls(crowns, *flaws_m, vehicles, grid.range_m[5], rng)
 
     def apply(self, points: NDArray) -> NDArray:
-        """One agent's points [P, 4] -> the same, made rough, and with leaves among them."""
+        """Add undergrowth, jitter and leaves to an agent's points [P, 4]."""
         source, leaves = self._leaves(points)
         points = points.copy()
         if self.undergrowth_m:
@@ -64,7 +64,7 @@ class Overgrowth(Augmentation):
         return np.insert(points, source, leaves, axis=0)
 
     def _leaves(self, points: NDArray) -> tuple[NDArray, NDArray]:
-        """The numbers [M] of points under a crown, and a return [M, 4] above each of them.
+        """The indices [M] of points under a crown, and a return [M, 4] above each of them.
 
         So a crown is as dense as this agent's cloud is in that place.
         """

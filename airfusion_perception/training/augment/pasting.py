@@ -1,7 +1,7 @@
 """Pastes vehicles and clutter into training clouds, where the street would not have put them.
 
-In the simulator each vehicle stands on a clear road, and all else beside it. A network learns to
-judge a thing by that, and then misses the cars that are parked among trees. Pasting vehicles is
+In the simulator, vehicles stand on a clear road and other objects beside it. A network learns to
+rely on that context, and then misses the cars that are parked among trees. Pasting vehicles is
 from SECOND (Yan, Mao and Li, 2018). The ranges of values are guesses. None is fitted to data.
 """
 
@@ -17,11 +17,11 @@ from airfusion_perception.geometry.overlap import iou_matrix
 from airfusion_perception.training.augment.base import Augmentation, Scene
 from airfusion_perception.training.augment.box_points import places_in_boxes
 
-_COPIED_CHANCE = 0.7  # of each vehicle
-_LEAST_POINTS = 4  # of a vehicle that is copied, from all agents together
-_SHIFT_M = (4, 22)  # farther off, the sensors would see other sides of it
-_GROUND_M = 3  # a copy stands on the lowest point this near it
-_MOST_STEP_M = 1.2  # a lowest point that is farther from its old floor is a hill or a roof
+_COPIED_CHANCE = 0.7  # the probability that a vehicle is copied
+_LEAST_POINTS = 4  # that a vehicle needs in order to be copied, from all agents together
+_SHIFT_M = (4, 22)  # the range of shifts. Farther off, the sensors would see other sides
+_GROUND_M = 3  # a copy is placed on the lowest point within this distance
+_MOST_STEP_M = 1.2  # a larger change of height means that the copy is on a hill or a roof
 _MOST_CLUMPS = 12
 _CLUMP_M = ([1.5, 0.3, 0.2], [30, 5, 4])  # the least and the most length, width and height
 _RETURNS_PER_M2 = (0.3, 12)  # of a clump's side
@@ -31,7 +31,7 @@ _BESIDE_M = 4
 
 @dataclass(frozen=True)
 class Pasting(Augmentation):
-    """What all agents of one sample see in addition."""
+    """The copied vehicles and the clutter of one sample, which all its agents see."""
 
     originals: NDArray  # [C, 7]
     copies: NDArray  # [C, 7], the same boxes elsewhere
@@ -60,7 +60,7 @@ class Pasting(Augmentation):
         return cls(originals[free], copies[free], clumps, vehicles, rng)
 
     def apply(self, points: NDArray) -> NDArray:
-        """One agent's points [P, 4] -> the same with the copies and the clumps."""
+        """Add the copies and the clumps to an agent's points [P, 4]."""
         source, box, _ = places_in_boxes(points, self.originals)
         copied = points[source]
         copied[:, :3] += (self.copies - self.originals)[box, :3]
