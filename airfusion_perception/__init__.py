@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from airfusion_perception.fusion.exchange import Exchange as Exchange
     from airfusion_perception.fusion.scheme import FeatureScheme as FeatureScheme
     from airfusion_perception.fusion.scheme import Scheme as Scheme
+    from airfusion_perception.link.digital import DigitalLink as DigitalLink
     from airfusion_perception.link.layer import AirFusion as AirFusion
     from airfusion_perception.model.backbones.base import Backbone as Backbone
     from airfusion_perception.model.encoders.base import Encoder as Encoder
@@ -47,6 +48,7 @@ _EXPORTS = {
     "api.perceiving": ("Perception", "perceive"),
     "api.training": ("train",),
     "fusion.agents": ("Agents",),
+    "link.digital": ("DigitalLink",),
     "link.layer": ("AirFusion",),
     "model.network": ("Network",),
     "model.encoders.base": ("Encoder",),

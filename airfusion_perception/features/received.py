@@ -34,6 +34,7 @@ class ReceivedFeatures:
     feature_snr: NDArray
     pooling: Pooling
     agents: int  # the paper's K: the ego and the helpers, except those whose data was lost
+    separate: Voxels | None = None  # each sender's own rows, if they arrived one by one
 
     @classmethod
     def exactly(
@@ -42,7 +43,7 @@ class ReceivedFeatures:
         """`rows` have arrived one by one and with no noise."""
         cell, slot, count = np.unique(rows.cell, return_inverse=True, return_counts=True)
         total = pooling.combine(pooling.before(rows), rows.on_device(slot), len(cell))
-        return cls(own, cell, total, count, np.full(len(cell), np.inf), pooling, agents)
+        return cls(own, cell, total, count, np.full(len(cell), np.inf), pooling, agents, rows)
 
     @classmethod
     def alone(cls, own: Voxels) -> "ReceivedFeatures":

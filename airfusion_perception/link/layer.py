@@ -1,17 +1,14 @@
 """AirFusion as a layer for other people's models, on dense maps."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import nn
 
-from airfusion_perception.common.errors import InputError, nearest
-from airfusion_perception.common.seeds import seed_of
+from airfusion_perception.common.errors import InputError
 from airfusion_perception.features.pooling import NON_NEGATIVE
 from airfusion_perception.features.received import ReceivedFeatures
 from airfusion_perception.features.statistics import FeatureStatistics
@@ -20,29 +17,14 @@ from airfusion_perception.fusion.agents import Agents
 from airfusion_perception.fusion.exchange import LinkReport
 from airfusion_perception.link.inputs import (
     checked_features,
-    checked_positions,
     checked_record_len,
     checked_scores,
 )
+from airfusion_perception.link.layer_radio import frame_media, layer_radio
 from airfusion_perception.link.scale import agree_on_scale
-from airfusion_perception.link.settings import PAPER_LINK, LinkSettings, Radio
-from airfusion_perception.radio.channels.base import Channel, Site
-from airfusion_perception.radio.channels.flat import Awgn, Rayleigh, Rician
-from airfusion_perception.radio.channels.sidelink import Sidelink
-from airfusion_perception.radio.channels.tdl import Tdl
-from airfusion_perception.radio.channels.v2v import V2v
+from airfusion_perception.radio.channels.base import Channel
 from airfusion_perception.radio.medium import Medium
 from airfusion_perception.schemes import find_scheme
-
-_CHANNELS: dict[str, Channel] = {
-    "rician": Rician(),
-    "rayleigh": Rayleigh(),
-    "awgn": Awgn(),
-    "tdl": Tdl(),
-    "v2v": V2v(),
-    "sidelink": Sidelink(),
-}
-_LINKS = {"paper": PAPER_LINK, "fast": LinkSettings()}
 
 
 class AirFusion(nn.Module):
@@ -94,22 +76,7 @@ class AirFusion(nn.Module):
             raise InputError(
                 f"scheme={scheme} sends {sends}, not features, so it is no fusion layer."
             )
-        for name, value, choices in (("channel", channel, _CHANNELS), ("link", link, _LINKS)):
-            if not isinstance(value, Channel) and value not in choices:
-                raise InputError(f"{name}={value} is not a choice. {nearest(str(value), choices)}")
-        self.radio = Radio.parse(
-            {
-                "scheme": scheme,
-                "power_dbm": power_dbm,
-                "link": _LINKS[link].replace(
-                    **{"pooling": pooling, "selection": True} | link_settings
-                ),
-                "channel": _CHANNELS[channel] if isinstance(channel, str) else channel,
-            }
-        )
-        for name in link_settings:
-            if self.radio.ignores(f"link.{name}", scored=True):
-                warnings.warn(f"{name} has no effect with scheme={scheme}.", stacklevel=2)
+        self.radio = layer_radio(scheme, power_dbm, channel, link, link_settings, pooling=pooling)
         self.seed = seed
         self.statistics = FeatureStatistics()
         self.reports: list[LinkReport] = []
@@ -157,19 +124,15 @@ class AirFusion(nn.Module):
             ValueError: If an argument has the wrong type or shape, or a value out of range.
         """
         sizes = checked_record_len(record_len, len(checked_features(features)))
-        antennas = checked_positions(positions, len(features))
         score_maps = None if scores is None else checked_scores(scores, features)
-        self._check_settings(features, positions is not None, scores is not None)
-        seed = seed_of(int(torch.randint(2**62, ())) if self.seed is None else self.seed)
+        frames = frame_media(self.radio, self.seed, sizes, positions, scores is not None)
+        self._check_pooling(features)
         precise = features.to(torch.promote_types(features.dtype, torch.float32)).flatten(2)
-        fused, self.reports = [], []
-        ends = np.cumsum([0, *sizes])
-        for number, frame in enumerate(map(slice, ends, ends[1:])):
-            own_scores = None if score_maps is None else score_maps[frame]
-            medium = self.radio.medium(
-                Site(antennas[frame]), seed.child(number), scores is not None
-            )
-            fused.append(self._fuse(precise[frame], own_scores, medium))
+        self.reports = []
+        fused = [
+            self._fuse(precise[frame], None if score_maps is None else score_maps[frame], medium)
+            for frame, medium in frames
+        ]
         return torch.stack(fused).unflatten(2, features.shape[2:]).to(features.dtype)
 
     def _fuse(self, maps: torch.Tensor, scores: NDArray | None, medium: Medium) -> torch.Tensor:
@@ -188,12 +151,7 @@ class AirFusion(nn.Module):
         empty = maps.new_zeros(maps.shape[1:])
         return empty.index_copy(1, voxels.on_device(pooled.cell), pooled.values.T)
 
-    def _check_settings(self, features: torch.Tensor, positioned: bool, scored: bool) -> None:
-        """Refuse a call that lacks what the layer's settings need."""
-        if not scored and self.radio.set_budget_ms is not None:
-            raise InputError("airtime_budget_ms needs `scores` [N, H, W] to choose the cells by.")
-        if not positioned and isinstance(self.radio.channel, V2v):
-            raise InputError("This channel needs the antennas: pass positions [N, 3].")
+    def _check_pooling(self, features: torch.Tensor) -> None:
         pooling = self.radio.link.pooling
         exact_max = pooling == "max" and self.radio.protocol.family != "over the air"
         if pooling in NON_NEGATIVE and not exact_max and bool((features < 0).any()):
