@@ -1,41 +1,38 @@
-"""OpenCOOD as the peer of the parity tests and the speed benchmark. It needs its extra."""
+"""OpenCOOD's own code, as the reference of the parity tests and benchmarks. It needs its extra."""
 
-import sys
-import types
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import matplotlib
-import matplotlib.cm
 import numpy as np
 import torch
 import yaml
 
-from airfusion_perception.common.errors import import_extra
 from airfusion_perception.data.pillars import Pillars
-
-
-def opencood(module: str) -> Any:
-    """Import one of its modules, past the two things that keep its data sets from loading."""
-    # The Cython module only makes training targets, which nothing here uses.
-    absent: Any = types.ModuleType("opencood.utils.box_overlaps")
-    absent.bbox_overlaps = None
-    sys.modules.setdefault(absent.__name__, absent)
-    vars(matplotlib.cm).setdefault("get_cmap", matplotlib.colormaps.get_cmap)
-    return import_extra(f"opencood.{module}", "opencood")
+from airfusion_perception.interop.opencood.backend.package import import_opencood as opencood
 
 
 def peer_config(name: str, split: Path) -> dict[str, Any]:
     """Its own config `point_pillar_<name>`, pointed at a split."""
+    return zoo_config(f"point_pillar_{name}", split)
+
+
+def zoo_config(name: str, split: Path, range_m: list[float] | None = None) -> dict[str, Any]:
+    """Its own config `name`, pointed at a split, and with another range if one is given."""
     loader = opencood("hypes_yaml.yaml_utils")
-    config = loader.load_yaml(str(Path(loader.__file__).with_name(f"point_pillar_{name}.yaml")))
+    config = loader.load_yaml(str(Path(loader.__file__).with_name(f"{name}.yaml")))
+    if range_m:
+        config["preprocess"]["cav_lidar_range"][:] = range_m  # the other sections share this list
+        config = getattr(loader, config["yaml_parser"])(config)
     return dict(config, root_dir=str(split), validate_dir=str(split))
 
 
 def peer_model(config: dict[str, Any], seed: int = 0) -> torch.nn.Module:
+    """The config's model with random weights. Its trainer would need further packages for this."""
+    name = config["model"]["core_method"]
+    classes = {key.lower(): value for key, value in vars(opencood(f"models.{name}")).items()}
     torch.manual_seed(seed)
-    return randomise(opencood("tools.train_utils").create_model(config))
+    return randomise(classes[name.replace("_", "").lower()](config["model"]["args"]))
 
 
 def randomise(model: Any) -> torch.nn.Module:
@@ -49,8 +46,11 @@ def randomise(model: Any) -> torch.nn.Module:
                 torch.nn.init.normal_(tensor, 0, 0.2)  # type: ignore[arg-type]
             for tensor in (layer.running_var, layer.weight):
                 torch.nn.init.uniform_(tensor, 0.7, 1.6)  # type: ignore[arg-type]
-    model.pillar_vfe.pfn_layers[0].linear.weight[:, :2] *= 0.02  # x and y go up to 140
-    model.reg_head.weight *= 0.05  # boxes near their anchors, as a trained model gives
+    for name, layer in model.named_modules():
+        if name.endswith("pfn_layers.0.linear"):
+            layer.weight[:, :2] *= 0.02  # x and y go up to 140
+        if name == "reg_head":
+            layer.weight *= 0.05  # boxes near their anchors, as a trained model gives
     return model
 
 
@@ -64,10 +64,12 @@ def padded(pillars: Pillars) -> dict[str, torch.Tensor]:
 
 
 def peer_dataset(config: dict[str, Any]) -> Any:
-    """Its data set, spared the training targets that it would make even at test time."""
+    """Its data set, without the training targets that it would make even at test time."""
+    config = {"data_augment": []} | config
     dataset = opencood("data_utils.datasets").build_dataset(config, visualize=False, train=False)
     no_targets = dict.fromkeys(("pos_equal_one", "neg_equal_one", "targets"), np.zeros(1))
-    dataset.post_processor.generate_label = lambda **_: no_targets
+    if config["postprocess"]["core_method"] != "BevPostprocessor":
+        dataset.post_processor.generate_label = lambda **_: no_targets
     return dataset
 
 

@@ -29,7 +29,8 @@ def make_call(
     earlier: dict[str, Any] = {}
     if model is not None:
         refuse(given, ["checkpoint"], "names other weights than the model that is given.")
-        model = load_model(model) if isinstance(model, str | os.PathLike | Network) else model
+        if isinstance(model, str | os.PathLike | Network):
+            model = load_model(model, backend=given.get("backend", "builtin"))
         if not isinstance(model, Model):
             raise InputError(
                 "The first argument is a model from load_model or an instance of af.Network, and "

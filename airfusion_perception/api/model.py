@@ -7,7 +7,7 @@ from airfusion_perception.common.devices import describe
 from airfusion_perception.common.errors import InputError
 from airfusion_perception.model.network import Network
 from airfusion_perception.runs.keywords import dotted, python_call
-from airfusion_perception.runs.models import NETWORK_SETTINGS, Checkpoint, open_checkpoint
+from airfusion_perception.runs.models import NETWORK_SETTINGS, Checkpoint
 from airfusion_perception.runs.schema import Eval
 
 
@@ -47,8 +47,9 @@ def load_model(
         checkpoint: A shipped model's name, a `.safetensors` file, a training run's folder, or
             the folder of an OpenCOOD checkpoint. None loads the default model. A `Network` is
             copied with the weights that it has.
-        **settings: `device`, `precision`, `fuse_at`, `grid`, `score_threshold`, `mark_helpers`
-            and `second_stage` hold for each call with this model that does not give others.
+        **settings: `device`, `precision`, `fuse_at`, `grid`, `score_threshold`, `mark_helpers`,
+            `second_stage` and `link_at` hold for each call with this model that does not give
+            others. `backend="opencood"` runs an OpenCOOD folder in the installed package's code.
             A checkpoint of your own network needs `model=`, with its class or an instance. One
             with a part of your own needs that class, as in `model={"encoder": MyEncoder}`.
 
@@ -76,9 +77,7 @@ def load_model(
                 f"{name} is not a setting of the model. Give it to perceive, evaluate or train. "
                 f"load_model takes: model, {', '.join(NETWORK_SETTINGS)}."
             )
-    loaded = loaded or Checkpoint(
-        checked.checkpoint, open_checkpoint(checked.checkpoint, checked.named(), instance)
-    )
+    loaded = loaded or Checkpoint.open(checked, instance)
     ready = loaded.for_inference(checked).model
     weights = sum(parameter.numel() for parameter in loaded.model.parameters())
     summary = f"{weights:,} weights. {describe(ready.device, ready.bf16)}"

@@ -115,8 +115,9 @@ def perceive(model: Model | Network, frame: Frame, **settings: Any) -> Perceptio
         )
     call, opened = make_call("eval", model, frame, settings)
     checked = call.settings(Eval)
-    point, network = checked.point(), opened.for_inference(checked).model
-    found = check_radios(call, network, [point.radio])
+    point, placed = checked.point(), opened.for_inference(checked)
+    network = placed.model
+    found = [*placed.warnings, *check_radios(call, network, [point.radio])]
     dataset, (key,) = opened.frames(checked.dataset)
     evaluator = Evaluator(network, dataset, choose_voxeliser(checked))
     if point.radio.protocol.needs_occupancy:

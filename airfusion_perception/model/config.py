@@ -205,7 +205,7 @@ class ModelConfig(BaseConfig):
         voxeliser: Voxeliser = voxelise,
         merged: bool = False,
     ) -> Pillars:
-        agents = list(map(_with_dair_intensity, agents)) if self.dair_intensity else agents
+        agents = list(map(with_dair_intensity, agents)) if self.dair_intensity else agents
         return super().pillars(agents, grid, voxeliser, merged)
 
     @field_validator(*SLOTS)
@@ -251,7 +251,7 @@ class ModelConfig(BaseConfig):
         return {slot: name for slot in SLOTS if is_class_name(name := getattr(self, slot))}
 
 
-def _with_dair_intensity(agent: Agent) -> Agent:
+def with_dair_intensity(agent: Agent) -> Agent:
     """DAIR-V2X stores a vehicle's intensity as a byte, and a roadside unit's from 0 to 1."""
     stored_scale = agent.intensity_scale if agent.roadside else 255
     return replace(agent, cloud=agent.cloud * np.array([1, 1, 1, stored_scale / 256], np.float32))

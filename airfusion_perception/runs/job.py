@@ -22,8 +22,8 @@ from airfusion_perception.evaluation.running.runner import Run, Totals
 from airfusion_perception.model.base import CooperativeModel
 from airfusion_perception.model.checkpoint import read_checkpoint
 from airfusion_perception.runs.config import Invocation
-from airfusion_perception.runs.models import Placed, find_checkpoint
-from airfusion_perception.runs.radio_checks import check_radios
+from airfusion_perception.runs.models import Placed, find_checkpoint, settings_for
+from airfusion_perception.runs.radio_checks import check_radios, refusal
 from airfusion_perception.runs.resources import NOTHING_OPENED, Opened, choose_voxeliser
 from airfusion_perception.runs.run_folder import run_folder
 from airfusion_perception.runs.schema import Eval, Inference
@@ -93,8 +93,13 @@ def start_job(
     """
     all_placed = _open_models(settings, [point.checkpoint for point in points], opened)
     models = {name: own.model for name, own in all_placed.items()}
-    radios, placed = [point.radio for point in points], _as_one(list(all_placed.values()))
-    warnings = _merged({name: check_radios(call, own, radios) for name, own in models.items()})
+    points, warnings = _runnable(points, models)
+    placed, found = _as_one(list(all_placed.values())), {}
+    for name, own in all_placed.items():
+        radios = [point.radio for point in points if point.checkpoint == name]
+        found[name] = check_radios(call, own.model, radios)
+        warnings += own.warnings
+    warnings += _merged(found)
     for model in models.values():
         require_splittable(model, points)
     voxeliser = choose_voxeliser(settings)
@@ -128,12 +133,30 @@ def _open_models(settings: Inference, names: Sequence[str], opened: Opened) -> d
     ]
     return {
         name: opened.for_inference(
-            settings.replace(
-                checkpoint=name, model=settings.model if name in (named or paths) else None
+            settings_for(settings, name).replace(
+                model=settings.model if name in (named or paths) else None
             )
         )
         for name in paths
     }
+
+
+def _runnable(
+    points: Sequence[OperatingPoint], models: Mapping[str, CooperativeModel]
+) -> tuple[list[OperatingPoint], list[str]]:
+    """Among several models, drop the points that one cannot run, with a warning for each reason.
+
+    A model that can run none of its points keeps them, and is then refused.
+    """
+    reasons = [refusal(models[point.checkpoint], point.radio) for point in points]
+    able = {point.checkpoint for point, reason in zip(points, reasons, strict=True) if not reason}
+    kept, warnings = [], []
+    for point, reason in zip(points, reasons, strict=True):
+        if reason and len(models) > 1 and point.checkpoint in able:
+            warnings.append(f"checkpoint={point.checkpoint} has no rows for this case: {reason}")
+        else:
+            kept.append(point)
+    return kept, list(dict.fromkeys(warnings))
 
 
 def _as_one(models: Sequence[Placed]) -> Placed:

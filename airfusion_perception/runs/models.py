@@ -4,7 +4,8 @@ import copy
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,7 +16,9 @@ from airfusion_perception.common.devices import choose_device, uses_bf16
 from airfusion_perception.common.errors import InputError, nearest
 from airfusion_perception.common.files import shipped
 from airfusion_perception.common.settings import register_class
+from airfusion_perception.interop.opencood.backend.model import CANNOT_TRAIN, BackendModel
 from airfusion_perception.interop.opencood.checkpoint import load_opencood
+from airfusion_perception.interop.opencood.folder import Published, is_opencood_folder
 from airfusion_perception.interop.opencood.network import OpencoodDetector
 from airfusion_perception.model.base import CooperativeModel
 from airfusion_perception.model.checkpoint import build_with_weights, load_weights, read_checkpoint
@@ -36,7 +39,11 @@ NETWORK_SETTINGS = (
     "score_threshold",
     "mark_helpers",
     "second_stage",
+    "backend",
+    "link_at",
 )
+C = TypeVar("C", bound=BaseConfig)
+P = TypeVar("P", bound=Pipeline)
 
 
 def shipped_models() -> dict[str, Path]:
@@ -86,9 +93,19 @@ def find_checkpoint(name: str | None) -> Path:
     return path / "best.safetensors" if (path / "best.safetensors").is_file() else path
 
 
+def settings_for(settings: P, checkpoint: str) -> P:
+    """The settings for one of several checkpoints. Those for OpenCOOD apply only to its folders."""
+    if not is_opencood_folder(find_checkpoint(checkpoint)):
+        return settings.replace(checkpoint=checkpoint, backend="builtin", link_at=(), fuse_at=None)
+    return settings.replace(checkpoint=checkpoint)
+
+
 @default_precision()
 def open_checkpoint(
-    name: str | None, named: Mapping[str, Any] | None = None, network: Network | None = None
+    name: str | None,
+    named: Mapping[str, Any] | None = None,
+    network: Network | None = None,
+    backend: str = "builtin",
 ) -> CooperativeModel:
     """Load a model.
 
@@ -97,12 +114,18 @@ def open_checkpoint(
         named: The user's `model` settings. They have to name each of the user's own classes that
             the checkpoint was trained with, since a file must not decide what is imported.
         network: An instance to load the weights into a copy of, in place of a named class.
+        backend: Whose code runs an OpenCOOD folder.
     """
     path, named = find_checkpoint(name), dict(named or {})
     if path.is_dir():
-        model = load_opencood(path)
+        model = BackendModel(path) if backend == "opencood" else load_opencood(path)
         _with_named_classes(model.config, named, path)
         return model
+    if backend == "opencood":
+        raise InputError(
+            f"backend=opencood needs an OpenCOOD folder, with a config.yaml and a .pth file. "
+            f"checkpoint={name} is a model of this project, so leave backend out."
+        )
     stored = read_checkpoint(path)
     config = _with_named_classes(stored.config, named, path)
     if not config.classes():
@@ -149,6 +172,7 @@ class Placed:
 
     model: CooperativeModel
     sha256: str | None
+    warnings: tuple[str, ...] = ()  # how the run departs from the checkpoint's own evaluation
 
     @classmethod
     @default_precision()
@@ -158,7 +182,9 @@ class Placed:
         With `frames`, statistics that are still missing are measured.
         """
         device = choose_device(settings.device)
-        if settings.fuse_at and isinstance(model, OpencoodDetector):
+        if isinstance(model, BackendModel):
+            _set_up_backend(model, settings)
+        elif settings.fuse_at and isinstance(model, OpencoodDetector):
             model.fuse_at(settings.fuse_at)
         elif settings.fuse_at == "features":
             raise InputError(
@@ -168,13 +194,27 @@ class Placed:
         if frames and not model.calibrated:
             calibrate(model.place(device, bf16=False), frames)
         _override(model, settings)
-        # A user's code may not be written for mixed precision, so it has to ask for that.
+        # Other people's code may not be written for mixed precision, so that has to be asked for.
         precision = settings.precision
-        precision = "fp32" if precision == "auto" and model.config.classes() else precision
+        foreign = model.config.classes() or isinstance(model, BackendModel)
+        precision = "fp32" if precision == "auto" and foreign else precision
         digest = hashlib.sha256()
         for parameter in model.parameters():
             digest.update(parameter.detach().float().cpu().numpy().tobytes())
         return cls(model.place(device, uses_bf16(precision, device)), digest.hexdigest())
+
+
+def _set_up_backend(model: BackendModel, settings: Pipeline) -> None:
+    if settings.fuse_at:
+        raise InputError(
+            "With backend=opencood a model fuses where it was trained to, so leave fuse_at out."
+        )
+    if settings.grid.applied_to(model.config.grid, settings.dataset) != model.config.grid:
+        raise InputError(
+            "With backend=opencood the grid is that of the checkpoint's config.yaml. Leave the "
+            "grid settings out, or change cav_lidar_range in that file."
+        )
+    model.link_at(settings.link_at)
 
 
 def _override(model: CooperativeModel, settings: Pipeline) -> None:
@@ -198,34 +238,60 @@ class Checkpoint:
     def __init__(self, name: str | None, model: CooperativeModel, in_memory: bool = False) -> None:
         self.name, self.model, self.in_memory = name or "", model, in_memory
         self._last: tuple[object, Placed] | None = None
+        self._published: Published | None = None
+        if isinstance(model, OpencoodDetector | BackendModel) and not in_memory:
+            with suppress(InputError):  # it is no folder, or does not say how it was evaluated
+                self._published = Published.read(find_checkpoint(name))
 
     @classmethod
     def of_network(cls, network: Network) -> "Checkpoint":
         return cls(f"<{type(network).__name__}>", wrap_network(network), in_memory=True)
 
     @classmethod
-    def open(cls, settings: Pipeline) -> "Checkpoint":
-        return cls(settings.checkpoint, open_checkpoint(settings.checkpoint, settings.named()))
+    def open(cls, settings: Pipeline, network: Network | None = None) -> "Checkpoint":
+        name = settings.checkpoint
+        return cls(name, open_checkpoint(name, settings.named(), network, settings.backend))
 
     def drop_copy(self) -> None:
         """Make the next call start from the model again."""
         self._last = None
 
     def for_training(self, settings: Pipeline, frames: UserFrames | None = None) -> Placed:
-        _with_named_classes(self.model.config, settings.named(), Path(self.name))
-        return Placed.of(copy.deepcopy(self.model), settings, frames)
+        if settings.backend == "opencood" or isinstance(self.model, BackendModel):
+            raise InputError(CANNOT_TRAIN)
+        return self._placed_copy(settings, frames)
 
     def for_inference(self, settings: Pipeline, frames: UserFrames | None = None) -> Placed:
         """The copy is kept for the next call, until the settings or the weights change."""
+        if isinstance(self.model, BackendModel) != (settings.backend == "opencood"):
+            raise InputError(
+                f"This model was not loaded with backend={settings.backend}. Give that setting to "
+                "load_model, with an OpenCOOD folder."
+            )
         asked: list[object] = [getattr(settings, name) for name in NETWORK_SETTINGS]
         asked += [settings.grid.applied_to(self.model.config.grid, settings.dataset)]
         asked += [settings.named(), _version(self.model)]
         if self._last is None or self._last[0] != asked or not self._last[1].model.calibrated:
-            placed = self.for_training(settings, frames)
+            placed = self._placed_copy(settings, frames)
             with default_precision():
                 placed.model.for_inference()
             self._last = asked, placed
-        return self._last[1]
+        return replace(self._last[1], warnings=tuple(self._warnings(settings)))
+
+    def _placed_copy(self, settings: Pipeline, frames: UserFrames | None) -> Placed:
+        _with_named_classes(self.model.config, settings.named(), Path(self.name))
+        return Placed.of(copy.deepcopy(self.model), settings, frames)
+
+    def _warnings(self, settings: Pipeline) -> list[str]:
+        model, published = self.model, self._published
+        own_code = isinstance(model, BackendModel)
+        found = published.warnings(self.name, settings.dataset, own_code) if published else []
+        if isinstance(model, BackendModel) and (unused := model.unused_weights):
+            found.append(
+                f"{self.name} has {len(unused)} weight(s) that the model in its config.yaml does "
+                f"not use, such as '{unused[0]}'."
+            )
+        return found
 
 
 def _version(model: torch.nn.Module) -> int:

@@ -177,7 +177,7 @@ def test_real_configs(real_files):
         for name in ("early", "late")
     ] == [704, 352]
     for path in paths.values():
-        with pytest.raises(InputError, match=r"attention.*only deliver a sum.*AirFusion layer"):
+        with pytest.raises(InputError, match=r"attention.*only deliver a sum.*backend=opencood"):
             read_config(path)
 
 
@@ -211,7 +211,7 @@ def test_f_cooper_trains_through_our_layer(split):
 def test_the_trained_f_cooper_gives_its_own_boxes(real_files, real_scene, tmp_path):
     from examples.fcooper_over_the_air import fuse_over_the_air
 
-    folder = next((path.parent for path in real_files.rglob("latest.pth")), None)
+    folder = next((path.parent for path in real_files.rglob("fcooper/latest.pth")), None)
     if not folder:
         pytest.skip("no trained F-Cooper among the samples")
     area = [-51.2, -25.6, -3, 51.2, 25.6, 1]  # a quarter of the work

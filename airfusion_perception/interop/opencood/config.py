@@ -11,7 +11,12 @@ from typing import Any
 import numpy as np
 
 from airfusion_perception.common.errors import InputError
-from airfusion_perception.data.parsing.safe_yaml import read_yaml
+from airfusion_perception.interop.opencood.folder import (
+    Values,
+    is_true,
+    reading_config,
+    trained_on_dair,
+)
 from airfusion_perception.model.config import ModelConfig
 
 _SINGLE = ("point_pillar", "point_pillar_uncertainty", "point_pillar_disconet_teacher")
@@ -31,9 +36,8 @@ _OTHER_FUSIONS = {  # by a word in the name of the model or of its `fusion_metho
 _USE_THE_LAYER = (
     "put the AirFusion layer in place of its fusion module: see docs/guides/opencood.md."
 )
+_USE_THE_BACKEND = "Add backend=opencood to run it in OpenCOOD's own code, over a digital link."
 _V2V4REAL_Z_M = [-5, 3]
-
-Values = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -58,17 +62,8 @@ class Translation:
 
 def translate(path: Path) -> Translation:
     """Read the `config.yaml` of a checkpoint folder."""
-    if not path.exists():
-        raise InputError(
-            f"{path.parent} has no config.yaml, so it is no OpenCOOD checkpoint folder."
-        )
-    content, _ = read_yaml(path, keep_case=True)
-    try:
+    with reading_config(path) as content:
         return _translate(content)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
-        raise InputError(f"{path} is no complete OpenCOOD config: {error!r}.") from None
 
 
 class _Layers:
@@ -153,7 +148,7 @@ def _translate(content: Values) -> Translation:
     else:
         encoder, fuses_inside = model["pillar_vfe"], architecture.endswith("multiscale")
         backbone = model["base_bev_backbone"]
-        layers.add_backbone("backbone", backbone, _is_true(backbone.get("resnet", fuses_inside)))
+        layers.add_backbone("backbone", backbone, is_true(backbone.get("resnet", fuses_inside)))
         if "shrink_header" in model:
             layers.add_shrink_header("shrink_conv", model["shrink_header"])
         # The models without fusion ignore `compression`.
@@ -164,7 +159,7 @@ def _translate(content: Values) -> Translation:
 
     limits = np.array(preprocess["cav_lidar_range"], float)
     size = np.array(preprocess["args"]["voxel_size"], float)
-    switches = [_is_true(encoder[n]) for n in ("use_norm", "use_absolute_xyz", "with_distance")]
+    switches = [is_true(encoder[n]) for n in ("use_norm", "use_absolute_xyz", "with_distance")]
     _require("pillar_vfe", switches == [True, True, False] and len(encoder["num_filters"]) == 1)
     _require("voxel_size", size[0] == size[1] and np.isclose(size[2], limits[5] - limits[2]))
     postprocess = content["postprocess"]
@@ -186,7 +181,7 @@ def _translate(content: Values) -> Translation:
             "nms_iou": postprocess["nms_thresh"],
             "norm_momentum": 0.01,
             "fuses_inside": fuses_inside,
-            "dair_intensity": _trained_on_dair(content),
+            "dair_intensity": trained_on_dair(content),
         }
     )
     neck_stride = np.prod([layer.stride for layer in config.neck])
@@ -195,19 +190,13 @@ def _translate(content: Values) -> Translation:
     return Translation(config, layers.prefixes)
 
 
-def _trained_on_dair(content: Values) -> bool:
-    fusion = content.get("fusion", {})
-    names = fusion.get("dataset"), fusion.get("core_method"), content.get("root_dir")
-    return any("dair" in str(name).lower() for name in names)
-
-
 def _check_family(architecture: str, model: Values) -> None:
     if architecture in (*_SINGLE, "point_pillar_fcooper", "heter_model_late"):
         return
     if not architecture.startswith(("point_pillar", "heter", "corpbevt")):
         raise InputError(
             f"the architecture '{architecture}' is no PointPillars, so its weights have no place "
-            f"here. To send its features over the air, {_USE_THE_LAYER}"
+            f"here. {_USE_THE_BACKEND} To send its features over the air, {_USE_THE_LAYER}"
         )
     method = str(model.get("fusion_method", architecture)).lower()
     if method == "max" and architecture in _WITH_METHOD:
@@ -216,13 +205,15 @@ def _check_family(architecture: str, model: Values) -> None:
     if how is None:
         raise InputError(
             f"the architecture '{architecture}' with the fusion '{method}' is not known here. "
-            f"If that fusion is a sum, a mean or a maximum, {_USE_THE_LAYER}"
+            f"{_USE_THE_BACKEND} If that fusion is a sum, a mean or a maximum, you can also "
+            f"{_USE_THE_LAYER}"
         )
     named = "" if method == architecture else f" ('{method}')"
     raise InputError(
         f"the architecture '{architecture}' is built to fuse by {how}{named}. The air can "
-        "only deliver a sum, and this fusion needs each agent's features apart. Use a checkpoint "
-        f"with early, late or max fusion (F-Cooper). Or retrain this model, and {_USE_THE_LAYER}"
+        "only deliver a sum, and this fusion needs each agent's features separately. "
+        f"{_USE_THE_BACKEND} To fuse over the air, use a checkpoint with early, late or max fusion "
+        f"(F-Cooper), or retrain this model and {_USE_THE_LAYER}"
     )
 
 
@@ -271,13 +262,9 @@ def _anchors(postprocess: Values, directions: Values | None, z_range_m: list[flo
     return anchors | {"z_range_m": [-3, 1]}
 
 
-def _is_true(value: object) -> bool:
-    return str(value).lower() in ("true", "yes", "on", "1")
-
-
 def _require(name: str, usual: object) -> None:
     if not usual:
         raise InputError(
             f"its '{name}' differs from that of the usual PointPillars, which is all that loads "
-            f"as it is. For this model, {_USE_THE_LAYER}"
+            f"as it is. {_USE_THE_BACKEND} To fuse it over the air, {_USE_THE_LAYER}"
         )

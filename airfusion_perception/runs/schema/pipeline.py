@@ -1,13 +1,14 @@
 """The settings of the commands that run a model."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from airfusion_perception.alignment.settings import Corrections
 from airfusion_perception.common.devices import Precision
 from airfusion_perception.evaluation.inference.evaluator import OperatingPoint, ScoreAt
+from airfusion_perception.interop.opencood.folder import is_true, published_settings
 from airfusion_perception.link.settings import (
     LinkSettings,
     Radio,
@@ -26,6 +27,10 @@ from airfusion_perception.runs.schema.base import (
     Output,
 )
 from airfusion_perception.schemes import find_scheme
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value or ()
 
 
 class Pipeline(Output):
@@ -47,6 +52,18 @@ class Pipeline(Output):
         default=None,
         description="Where an OpenCOOD model fuses. pillars sends the encoder's output, and "
         "features the map after the backbone. null keeps the checkpoint's own choice.",
+    )
+    backend: Annotated[Literal["builtin", "opencood"], Help()] = Field(
+        default="builtin",
+        description="Whose code runs an OpenCOOD folder. builtin loads PointPillars with early, "
+        "late or max fusion, and can fuse over the air. opencood imports the installed package and "
+        "runs any of its models, over a digital link.",
+    )
+    link_at: Annotated[tuple[str, ...], BeforeValidator(_as_list)] = Field(
+        default=(),
+        description="With backend=opencood, the modules at which the maps leave a helper. A "
+        "module's name means its output, and name:input its first argument. OpenCOOD's own models "
+        "do not need this setting.",
     )
     score_threshold: float | None = Field(
         default=None,
@@ -104,6 +121,12 @@ class Pipeline(Output):
             return values | {"link": defaults | link} if isinstance(link, dict) else values
         return values
 
+    @model_validator(mode="after")
+    def _check_link_at(self) -> Self:
+        if self.link_at and self.backend != "opencood":
+            raise ValueError("link_at names modules of OpenCOOD's code. Add backend=opencood.")
+        return self
+
     def named(self) -> dict[str, Any]:
         """The `model` settings with which to open `checkpoint`."""
         return self.model if isinstance(self.model, dict) else {}
@@ -140,6 +163,24 @@ class Inference(Pipeline):
         description="The moment at which the ground truth is taken. capture is the ego's scan, and "
         "delivery the end of the transmission.",
     )
+    as_published: bool = Field(
+        default=False,
+        description="Whether to evaluate an OpenCOOD folder under the conditions in its config. "
+        "Its gt_range, comm_range, max_cav and wild_setting then become the defaults of the "
+        "matching dataset settings.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _adopt_published(cls, values: Any) -> Any:
+        if not (isinstance(values, dict) and is_true(values.get("as_published"))):
+            return values
+        if not isinstance(dataset := values.get("dataset"), dict):
+            return values  # these settings are a copy of ones that have adopted them
+        axes = values.get("sweep")
+        swept = axes.get("checkpoint") if isinstance(axes, dict) else None
+        names = _as_list(swept) or [values.get("checkpoint") or DEFAULT_CHECKPOINT]
+        return values | {"dataset": published_settings(list(map(str, names))) | dataset}
 
     def point(self) -> OperatingPoint:
         return replace(super().point(), correct=self.correct, score_at=self.score_at)

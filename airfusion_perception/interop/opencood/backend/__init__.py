@@ -1,0 +1,1 @@
+"""`backend=opencood`: runs a checkpoint folder in the installed `opencood` package."""
