@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from airfusion_perception.radio.channels.v2v import V2v as V2v
     from airfusion_perception.radio.medium import Medium as Medium
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _EXPORTS = {
     "api.comparing": ("compare",),

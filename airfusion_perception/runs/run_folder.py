@@ -169,6 +169,13 @@ def _prepare_folder(folder: Path, manifest: dict[str, Any], overwrite: bool) -> 
                 f"{now.get(name)}. Repeat its command to resume it: "
                 f"{earlier.get('command')}. Or: {cure}"
             )
+        if earlier.get("version") != manifest["version"] and taken:
+            log.warning(
+                "Version %s began this run, and the work that it finished is kept. "
+                "docs/compatibility.md lists the results that have been corrected since, such as "
+                "those on the sidelink. If this run is affected, start again with overwrite=true.",
+                earlier.get("version"),
+            )
     elif taken:
         raise InputError(f"output_dir={folder} already holds {taken[0].name}. {cure}")
 

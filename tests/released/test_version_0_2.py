@@ -54,8 +54,9 @@ def test_an_unfinished_eval_ends_as_it_would_have(tmp_path):
     assert read(folder / "metrics.json")["superposed_share"] is None
 
 
-def test_an_unfinished_sweep_ends_as_it_would_have(tmp_path):
+def test_an_unfinished_sweep_ends_as_it_would_have(tmp_path, caplog):
     assert_rows_hold(resume(STORED / "unfinished_sweep", tmp_path), STORED / "sweep")
+    assert "Version 0.2.0 began this run" in caplog.text
 
 
 def test_an_unfinished_training_ends_with_the_weights_that_it_would_have(tmp_path):
