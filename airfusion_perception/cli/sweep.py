@@ -66,12 +66,12 @@ def run(call: Invocation) -> None:
         tables = sweep_tables(points, totals, job.models)
         write_tables(job.folder, tables, totals, job.warnings)
         job.conclude(totals)
-        print(f"Protocol: {totals.protocol}")
-        terminal.print_rows(tables["results"], _COLUMNS)
-        terminal.print_idealised(points)
-        terminal.print_verdicts(tables, {})
-        terminal.print_skipped(totals.skipped, totals.frames_skipped)
         draw_results(job.folder, {})
+    print(f"Protocol: {totals.protocol}")
+    terminal.print_rows(tables["results"], _COLUMNS)
+    terminal.print_idealised(points)
+    terminal.print_verdicts(tables, {})
+    terminal.print_skipped(totals.skipped, totals.frames_skipped)
     terminal.print_folder(job.folder)
 
 
