@@ -78,14 +78,14 @@ def _dispatch(words: list[str]) -> None:
     from airfusion_perception.runs.config import Invocation
 
     call = Invocation(command, tuple(options.overrides), options.config_dir)
-    if options.show:
+    if options.multirun:
+        from airfusion_perception.cli.multirun import launch
+
+        launch(call, options.show)
+    elif options.show:
         from airfusion_perception.runs import schema
 
         print(call.settings(schema.BY_COMMAND[command]).as_yaml(), end="")
-    elif options.multirun:
-        from airfusion_perception.cli.multirun import launch
-
-        launch(call)
     else:
         module = importlib.import_module(f"airfusion_perception.cli.{command}")
         gc.freeze()  # or each full collection walks all that torch imported, for 0.2 s

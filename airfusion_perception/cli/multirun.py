@@ -22,8 +22,11 @@ from airfusion_perception.runs.config import Invocation, split_override
 from airfusion_perception.runs.resuming import FORMAT, MANIFEST
 
 
-def launch(call: Invocation) -> None:
-    """Launch each combination as a run in its own folder. Hydra sees only the job's number."""
+def launch(call: Invocation, show: bool = False) -> None:
+    """Launch each combination as a run in its own folder. Hydra sees only the job's number.
+
+    With `show`, print each job's command instead.
+    """
     own = [o for o in call.overrides if split_override(o)[0].startswith("hydra")]
     jobs = [Invocation(call.command, (), call.config_dir)]
     root = None
@@ -37,6 +40,9 @@ def launch(call: Invocation) -> None:
             ]
     for job in jobs:  # a mistake shows here, and not an hour later in the queue
         job.adding("output_dir=.").settings(schema.BY_COMMAND[call.command])
+    if show:
+        print("\n".join(f"Job {number}: {job.shell()}" for number, job in enumerate(jobs)))
+        return
     waiting = [n for n, job in enumerate(jobs) if not (root and _is_finished(job, root / str(n)))]
     if len(waiting) < len(jobs):
         print(f"{len(jobs) - len(waiting)} of {len(jobs)} jobs in {root} are finished already.")

@@ -123,3 +123,8 @@ def test_help_and_version_import_nothing_heavy():
     )
     printed = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=ROOT)
     assert printed.startswith(f"airfusion {__version__}\nusage:") and printed.endswith("set()\n")
+
+
+def test_show_lists_the_jobs_of_a_multirun(capsys):
+    assert main(["eval", "--multirun", "channel=rician,tdl", "hydra/launcher=x", "--show"]) == 0
+    assert capsys.readouterr().out.splitlines()[1] == "Job 1: airfusion eval channel=tdl"

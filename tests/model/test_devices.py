@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from airfusion_perception.cli import check_device
+from airfusion_perception.cli import check
 from airfusion_perception.cli.main import main
 from airfusion_perception.data.dataset import Dataset, DatasetSettings, HelperErrors
 from airfusion_perception.evaluation.inference.evaluator import Evaluator, OperatingPoint
@@ -107,8 +107,8 @@ def test_the_waits_of_a_training_step_do_not_grow_with_the_batch(split, name, wo
 def test_the_device_check_passes_a_sound_device_and_fails_a_faulty_one(split, monkeypatch, capsys):
     words = ["check", "dataset=opv2v", f"dataset.root={split}", "device=cuda"]
     words += [f"grid.range_m={list(SMALL.range_m)}".replace(" ", "")]
-    monkeypatch.setattr(check_device, "choose_device", lambda name: DEVICE)
-    monkeypatch.setattr(check_device, "uses_bf16", lambda *_: False)
+    monkeypatch.setattr(check, "choose_device", lambda name: DEVICE)
+    monkeypatch.setattr(check, "uses_bf16", lambda *_: False)
     monkeypatch.setattr("airfusion_perception.runs.device_check._REPEATS", 1)
     with FakeDevice():
         assert main(words) == 0
