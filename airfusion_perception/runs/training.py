@@ -19,7 +19,7 @@ from airfusion_perception.data.index import FrameKey, spread_frames
 from airfusion_perception.evaluation.inference.evaluator import Evaluator, OperatingPoint
 from airfusion_perception.model.base import CooperativeModel
 from airfusion_perception.model.checkpoint import load_weights, read_checkpoint
-from airfusion_perception.model.config import ModelConfig, PluginConfig
+from airfusion_perception.model.config import SLOTS, ModelConfig, PluginConfig
 from airfusion_perception.model.precision import default_precision
 from airfusion_perception.runs.composing import groups_of
 from airfusion_perception.runs.config import Invocation, split_override
@@ -119,7 +119,7 @@ def _first_model(settings: Train, opened: Opened) -> Placed:
         placed = source.for_training(settings, frames)
         # A new instance has other random weights, and still has to resume the same run.
         return replace(placed, sha256=None) if source.in_memory else placed
-    if settings.train.freeze_encoder or settings.model is None:
+    if (settings.train.freeze_encoder and not settings.train.warm_start) or settings.model is None:
         raise InputError(
             "train.freeze_encoder=true and model=null need weights to start from: set checkpoint."
         )
@@ -138,12 +138,19 @@ def _plugin_config(values: dict[str, Any]) -> PluginConfig:
 
 
 def warm_start(model: CooperativeModel, checkpoint: str) -> None:
-    """Give `model` all the weights of a checkpoint. Its other layers stay as they are."""
+    """Give `model` the weights of a checkpoint, except those of the parts that it replaces.
+
+    Its other layers stay as they are.
+    """
     path = find_checkpoint(checkpoint)
-    trained = (
-        open_checkpoint(checkpoint).state_dict() if path.is_dir() else read_checkpoint(path).weights
-    )
-    load_weights(model, model.state_dict() | trained, path)
+    if path.is_dir():
+        trained, classes = open_checkpoint(checkpoint).state_dict(), {}
+    else:
+        stored = read_checkpoint(path)
+        trained, classes = stored.weights, stored.config.classes()
+    replaced = {slot for slot in SLOTS if (slot in model.config.classes()) != (slot in classes)}
+    kept = {name: t for name, t in trained.items() if name.partition(".")[0] not in replaced}
+    load_weights(model, model.state_dict() | kept, path)
 
 
 def _adapted(settings: Train, model: CooperativeModel) -> Train:
@@ -175,6 +182,11 @@ def _model_warnings(call: Invocation, settings: Train, model: CooperativeModel) 
         found.append(
             "This run trains only the second stage, and leaves the encoder, the backbone and the "
             "head at their random weights. Start from a checkpoint, or train them first."
+        )
+    if getattr(model.config, "sparse", False) and not model.scores_voxels:
+        found.append(
+            "This encoder gives no scores, so helpers send every voxel and no deadline applies. "
+            "Set gives_scores in its class to keep the selection."
         )
     ignored = ["second_stage_share"] * (not model.second_stage)
     ignored += _BUILT_IN_ONLY * isinstance(model.config, PluginConfig)

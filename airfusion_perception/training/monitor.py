@@ -60,12 +60,14 @@ class Monitor:
         self._shown.pop("AP@0.7", None)
         figures = "".join(f"{name} {text}, " for name, text in self._shown.items())
         self._shown["AP@0.7"] = "none" if ap is None else f"{ap:.3f}"
-        tqdm.write(
+        self.say(
             f"Step {done} of {self._steps}: validation AP@0.7 {self._shown['AP@0.7']}, {figures}"
-            f"{timedelta(seconds=round(self._left_s))} left",
-            file=sys.stderr,
+            f"{timedelta(seconds=round(self._left_s))} left"
         )
         self._reported = time.monotonic()
+
+    def say(self, line: str) -> None:
+        tqdm.write(line, file=sys.stderr)
 
     def close(self) -> None:
         self._bar.close()

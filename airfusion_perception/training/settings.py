@@ -37,8 +37,8 @@ class TrainSettings(Settings):
     weight_decay: float = Field(default=0.05, ge=0, le=1, description="Muon's weight decay.")
     warm_start: str | None = Field(
         default=None,
-        description="A checkpoint whose weights a new model takes over. Each of them needs a "
-        "place in that model, and further layers start from random weights.",
+        description="A checkpoint whose weights a new model takes over. Further layers, and parts "
+        "that you replace with your own, start from random weights. All others have to fit.",
     )
     freeze_encoder: bool = Field(
         default=False, description="Whether to train only the layers after the link."

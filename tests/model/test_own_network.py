@@ -202,6 +202,11 @@ def test_parts_fit_into_the_default_network_and_their_mistakes_are_named(frames,
     trained = af.train(None, frames, output_dir=tmp_path / "a", **small | parts | SHORT)
     assert isinstance(trained.network.head, my_parts.CentreHead)
 
+    warm = {"model.head": my_parts.CentreHead, "warm_start": "hardy", "freeze_encoder": True}
+    trained = af.train(None, frames, output_dir=tmp_path / "warm", **small | warm | SHORT)
+    encoders = (model.network.encoder.state_dict() for model in (trained, af.load_model()))
+    torch.testing.assert_close(*encoders)
+
     class Narrow(my_parts.PlainBackbone):
         def forward(self, maps):
             return super().forward(maps)[:, :5]
