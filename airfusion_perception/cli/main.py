@@ -4,6 +4,7 @@ import argparse
 import gc
 import importlib
 import logging
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -60,6 +61,16 @@ def _refuse_broken_line(typed: list[str]) -> None:
         )
 
 
+def _limit_kernel_cache() -> None:
+    """Keep PyTorch's CPU backend, oneDNN, from caching kernels that are never used again.
+
+    It keeps one for each of the last 1,024 input shapes. A sparse model has new shapes in every
+    frame, so that each worker process would grow by about 5 MB a frame until it is full.
+    """
+    for name in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
+        os.environ.setdefault(name, "256")
+
+
 def _dispatch(words: list[str]) -> None:
     command = words[0]
     if command not in COMMANDS:
@@ -74,6 +85,8 @@ def _dispatch(words: list[str]) -> None:
         if not options.config_dir.is_dir():
             raise InputError(f"--config-dir {options.config_dir} is not a folder.")
         sys.path.append(str(options.config_dir))
+    if command in ("eval", "sweep", "reproduce"):
+        _limit_kernel_cache()
 
     from airfusion_perception.runs.config import Invocation
 
