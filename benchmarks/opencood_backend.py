@@ -2,8 +2,8 @@
 
 Run: python -m benchmarks.opencood_backend CHECKPOINT_FOLDER SPLIT_FOLDER [FRAMES] [ROUNDS]
 
-Both use the same network, in turns. Times are CPU times. Reading the files is timed separately,
-since this project's faster reader would hide what the adapter adds.
+Both use the same network, in turns. Times are CPU times. Reading the files is not timed, so that
+the two readers' speeds do not hide what the adapter adds.
 """
 
 import copy
@@ -27,9 +27,10 @@ from benchmarks import opencood_peer as peer
 from benchmarks.frames import given_folder
 
 
-def timed(call: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+def timed(call: Callable[..., Any], *arguments: Any) -> float:
     started = time.process_time()
-    return call(*arguments), time.process_time() - started
+    call(*arguments)
+    return time.process_time() - started
 
 
 def main(folder: Path, split: str, frames: str = "4", rounds: str = "3") -> None:
@@ -52,22 +53,19 @@ def main(folder: Path, split: str, frames: str = "4", rounds: str = "3") -> None
             model.config.pillars(frame.agents)
         list(evaluator.run(loaded, points))
 
-    ratios, reading = [], []
+    pairs = []
     for number, key in enumerate(evaluator.dataset.keys[: int(frames)]):
-        files, their_reading = timed(read_files, number)
-        loaded, our_reading = timed(evaluator.load, key, points)
-        reading.append((their_reading, our_reading))
+        files, loaded = read_files(number), evaluator.load(key, points)
         if not number:
             ours(loaded)  # to warm up
         for _ in range(int(rounds)):
-            ratios.append((timed(theirs, copy.deepcopy(files))[1], timed(ours, loaded)[1]))
-    for name, pairs in (("Reading the files", reading), ("From clouds to boxes", ratios)):
-        their_s, our_s = map(statistics.median, zip(*pairs, strict=True))
-        each = [our / their for their, our in pairs]
-        print(
-            f"{name:<22}OpenCOOD {1e3 * their_s:.0f} ms, backend {1e3 * our_s:.0f} ms, median "
-            f"ratio {statistics.median(each):.3f} ({min(each):.3f} to {max(each):.3f})"
-        )
+            pairs.append((timed(theirs, copy.deepcopy(files)), timed(ours, loaded)))
+    their_s, our_s = map(statistics.median, zip(*pairs, strict=True))
+    ratios = [our / their for their, our in pairs]
+    print(
+        f"From clouds to boxes: OpenCOOD {1e3 * their_s:.0f} ms, backend {1e3 * our_s:.0f} ms, "
+        f"median ratio {statistics.median(ratios):.3f} ({min(ratios):.3f} to {max(ratios):.3f})"
+    )
 
 
 if __name__ == "__main__":

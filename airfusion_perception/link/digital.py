@@ -49,7 +49,7 @@ class DigitalLink(nn.Module):
         >>> features = torch.rand(5, 64, 20, 40)
         >>> link = af.DigitalLink(power_dbm=20, bits=8, deadline_ms=10)
         >>> received = link(features, record_len=[3, 2])
-        >>> received.shape, link.reports[0].ledger.total_ms <= 10
+        >>> received.shape, bool(link.reports[0].ledger.total_ms <= 10)
         (torch.Size([5, 64, 20, 40]), True)
 
         The maps of several scales share one deadline if they are given as a list:

@@ -30,7 +30,6 @@ from airfusion_perception.model.precision import default_precision
 from airfusion_perception.runs.calibration import UserFrames, calibrate
 from airfusion_perception.runs.schema import Pipeline
 
-C = TypeVar("C", bound=BaseConfig)
 NETWORK_SETTINGS = (
     "device",
     "precision",
@@ -209,11 +208,13 @@ def _set_up_backend(model: BackendModel, settings: Pipeline) -> None:
         raise InputError(
             "With backend=opencood a model fuses where it was trained to, so leave fuse_at out."
         )
-    if settings.grid.applied_to(model.config.grid, settings.dataset) != model.config.grid:
+    grid = settings.grid.applied_to(model.config.grid, settings.dataset)
+    if grid.voxel_m != model.config.grid.voxel_m:
         raise InputError(
-            "With backend=opencood the grid is that of the checkpoint's config.yaml. Leave the "
-            "grid settings out, or change cav_lidar_range in that file."
+            "With backend=opencood a model keeps the voxels of its config. Leave grid.voxel_m out."
         )
+    if grid != model.config.grid:
+        model.change_range(grid.range_m)
     model.link_at(settings.link_at)
 
 

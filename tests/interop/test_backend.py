@@ -103,6 +103,25 @@ def test_an_early_model_gets_points_within_the_deadline(folders, frame):
     assert seen.voxels_sent and seen.ledger.total_ms <= 1 and len(seen.boxes)
 
 
+def test_another_range_gives_the_same_boxes_away_from_its_border(attfuse, frame):
+    whole = af.perceive(attfuse, frame, scheme="perfect").boxes
+    wider = {"range_m": [-25.6, -12.8, -3, 38.4, 12.8, 1]}
+    boxes = af.perceive(attfuse, frame, scheme="perfect", grid=wider).boxes
+    inner = whole[whole[:, 0] < 10]
+    assert len(inner) and len(boxes) != len(whole)
+    assert cdist(inner, boxes).min(axis=1).max() < 0.3  # OpenCOOD spaces its anchors by the range
+
+
+@pytest.mark.parametrize("blind", [[0], [2], [0, 1, 2]])
+@pytest.mark.parametrize("scheme", ["perfect", "digital_sparse", "late", "early"])
+def test_agents_that_see_nothing_do_not_stop_a_frame(attfuse, blind, scheme):
+    cloud = np.random.default_rng(0).uniform([-20, -10, -2, 0], [20, 10, 0, 1], (500, 4))
+    clouds = [cloud + np.array([500, 0, 0, 0]) if k in blind else cloud for k in range(3)]
+    link = {"threshold": 0} if scheme in ("digital_sparse", "early") else {}
+    seen = af.perceive(attfuse, af.make_frame(clouds, [np.eye(4)] * 3), scheme=scheme, link=link)
+    assert bool(len(seen.boxes)) == (len(blind) < 3)
+
+
 def test_link_at_names_the_crossing_of_an_unknown_model(folders, frame, monkeypatch):
     monkeypatch.setattr("airfusion_perception.interop.opencood.backend.crossings._KNOWN", {})
     model = af.load_model(folders["intermediate"], backend="opencood")
@@ -128,7 +147,7 @@ def test_link_at_names_the_crossing_of_an_unknown_model(folders, frame, monkeypa
         ("intermediate", "backend=opencood", "attention.*only their sum.*scheme=digital_sparse"),
         ("late", "backend=opencood scheme=digital", "trained for late fusion.*scheme=late"),
         ("late", "backend=opencood scheme=late correct.pose=true", "correct"),
-        ("late", "backend=opencood grid.voxel_m=0.2", "cav_lidar_range"),
+        ("late", "backend=opencood grid.voxel_m=0.2", "keeps the voxels"),
         ("late", "link_at=backbone", "Add backend=opencood"),
         (None, "backend=opencood", "needs an OpenCOOD folder"),
         (None, "as_published=true", "checkpoint=hardy is none"),

@@ -183,8 +183,8 @@ class FrameRun:
                 own = self._scores(k, False).cpu()
                 own = (own.T if self._processing.rows_along_x else own)[None]
                 own = F.adaptive_max_pool2d(own, (grid.height, grid.width))
-                own = F.max_pool2d(own, 2 * reach + 1, 1, reach).flatten().numpy()
-                scores[pillars.agent == k] = own[pillars.cell[pillars.agent == k]]
+                near = F.max_pool2d(own, 2 * reach + 1, 1, reach).flatten().numpy()
+                scores[pillars.agent == k] = near[pillars.cell[pillars.agent == k]]
         return scores, scores
 
     def _alone(self, k: int, own_frame: bool) -> Batch:
@@ -226,7 +226,7 @@ class FrameRun:
     def _once(self, key: object, compute: Callable[[], T]) -> T:
         if key not in self._computed:
             self._computed[key] = compute()
-        return self._computed[key]  # type: ignore[no-any-return]
+        return self._computed[key]
 
 
 def _perception(exchange: Exchange, medium: Medium) -> Perception:

@@ -70,6 +70,14 @@ class BackendModel(CooperativeModel):
             )
         self.crossings = find_crossings(self.network, self.config.architecture, modules)
 
+    def change_range(self, range_m: Range) -> None:
+        """Build the network again for another region around the ego, with the same weights."""
+        weights = self.network.state_dict()
+        self._settings = package.complete_config(_with_range(self._settings, range_m))
+        self.network = package.build_network(self._settings)
+        with package.running_opencood("take its weights to this grid.range_m"):
+            self.network.load_state_dict(weights)
+
     def for_inference(self) -> Self:
         if self.config.architecture in _NEEDS_CUDA and self.device.type != "cuda":
             raise InputError(f"OpenCOOD's code for '{self.config.architecture}' needs a CUDA GPU.")
@@ -123,3 +131,13 @@ class BackendModel(CooperativeModel):
         raise InputError(CANNOT_TRAIN)
 
     encode_frames = find_all = losses = sample_format = prepare_training = _cannot_be_split
+
+
+def _with_range(section: Any, range_m: Range) -> Any:
+    """A copy of a config with `range_m` wherever it gives the LiDAR's range."""
+    if not isinstance(section, dict):
+        return section
+    return {
+        name: list(range_m) if name.endswith("lidar_range") else _with_range(value, range_m)
+        for name, value in section.items()
+    }
