@@ -67,7 +67,7 @@ def run(call: Invocation) -> None:
         write_tables(job.folder, tables, totals, job.warnings)
         job.conclude(totals)
         draw_results(job.folder, {})
-    print(f"Protocol: {totals.protocol}")
+    print(f"Scoring rule: {totals.protocol}")
     terminal.print_rows(tables["results"], _COLUMNS)
     terminal.print_idealised(points)
     terminal.print_verdicts(tables, {})

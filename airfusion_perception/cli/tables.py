@@ -30,15 +30,16 @@ def print_aps(root: str | None, metrics: dict[str, Any]) -> None:
     """What was scored, and each kind of AP with its interval. Simulated scenes have no `root`."""
     boxes = f"{metrics['boxes']} boxes ({metrics['boxes_out_of_range']} more out of range)"
     print(f"{root or 'simulated scenes'}: {metrics['frames']} frames, {boxes}")
-    print(f"Protocol: {metrics['dataset_protocol']}\n")
+    print(f"Scoring rule: {metrics['dataset_protocol']}\n")
     rows = [row | {"": row["kind"]} for row in ap_rows(metrics)]
     print_rows(rows, ["", *(f"ap@{iou}" for iou in metrics["ap"])])
     print(interval_note(metrics["scenarios"], metrics["ap_interval"] is not None), end="\n\n")
 
 
 def print_verdicts(tables: Mapping[str, list[Row]], labels: Mapping[str, str]) -> None:
-    """Print the first verdicts of the report."""
-    contests, names = find_contests(tables), names_of(tables, labels)
+    """Print the first verdicts of the report, with the schemes named as in the printed table."""
+    schemes = {row["scheme"]: row["scheme"] for row in tables["results"] if row["scheme"]}
+    contests, names = find_contests(tables), names_of(tables, schemes | dict(labels))
     for contest in contests[:_VERDICTS_LISTED]:
         print(f"\n{contest.sentence(names)}")
     if len(contests) > _VERDICTS_LISTED:

@@ -58,7 +58,7 @@ def _format_value(column: str, value: Any) -> str:
     if not isinstance(value, float):
         return str(value)
     if column in ("difference", "low", "high"):
-        return f"{value:+.3f}" if abs(value) >= 0.0005 or not value else f"{value:+.4f}"
+        return f"{value:+.3f}" if abs(value) >= 0.0005 or not value else f"{value:+.1g}"
     if column.startswith("ap"):
         return f"{value:.3f}"
     return f"{value:.0f}" if 1000 <= value < 1e6 else f"{value:.3g}"

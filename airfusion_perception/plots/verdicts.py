@@ -78,15 +78,15 @@ class Contest:
         def name(row: Row) -> str:
             heard = row.get("helpers_heard")
             fewer = heard is not None and heard < (self.conditions.helpers or 0)
-            return names.row(row, stated) + f" with {heard or 0:.3g} heard" * (
-                fewer and has_radio(row)
-            )
+            note = f" with {heard:.3g} helpers heard on average" if fewer and has_radio(row) else ""
+            return names.row(row, stated) + note
 
         start = f"{self.conditions}: " if str(self.conditions) else ""
         if not self.decided:
             rows = [self.leader, *(row for row, _ in self.leads)]
             aps = "; ".join(f"{name(row)} {row['ap_0.7']:.3f}" for row in rows)
             count = self.leader["scenarios"]
+            start = start or "There are "
             return f"{start}too few scenarios ({count}) for a verdict. AP@0.7: {aps}."
         clauses = []
         for verdict, verb in (("tie", "ties with"), ("better", "is better than")):

@@ -72,7 +72,7 @@ def test_a_sweep_adds_the_ego_alone_and_agrees_with_compare(swept, compared):
         assert float(ours[column]) == pytest.approx(float(theirs[column]))
     dead, alive = re.findall("<li>(.*?)</li>", (swept / "report.html").read_text())
     assert dead.startswith("At -45 dBm with 3 helpers in range: Ego alone (AP@0.7 0.")
-    assert "ties with" in dead and "with 0 heard" in dead and "better" not in dead
+    assert "ties with" in dead and "with 0 helpers heard" in dead and "better" not in dead
     assert re.search("is better than.*Ego alone", alive)
 
 

@@ -57,7 +57,7 @@ class Run:
         processes = count_processes(workers, len(share), len(self.points), on_cpu, ranks.count)
 
         each, before = len(self.points), len(done) // ranks.count
-        title, unit = ("Frames", "frame") if each == 1 else ("Frames times points", "point")
+        title, unit = ("Frames", "frame") if each == 1 else ("Evaluations", "evaluation")
         total = (before + len(share)) * each
         with closing(_evaluate(maker, share, processes, threads)) as steps:
             for step in progress(steps, title, total, unit, before * each, shown=ranks.leads):
