@@ -76,9 +76,7 @@ class Trainer:
         settings, model = phase.settings, self.model
         self._set_training_mode(settings)
         if self.monitor and settings.only_second_stage:
-            self.monitor.say(
-                f"From step {phase.steps.start + 1}, only the second stage is trained."
-            )
+            self.monitor.say(f"From step {phase.steps.start + 1} on, the second stage is trained.")
         optimiser = Optimiser(model, settings, phase.steps)
         if state is None:
             self.best = None  # a model that lacks this phase's training is not a candidate
