@@ -105,7 +105,7 @@ def test_an_early_model_gets_points_within_the_deadline(folders, frame):
 
 def test_another_range_gives_the_same_boxes_away_from_its_border(attfuse, frame):
     whole = af.perceive(attfuse, frame, scheme="perfect").boxes
-    wider = {"range_m": [-25.6, -12.8, -3, 38.4, 12.8, 1]}
+    wider = {"range_m": [-25.6, -12.8, -3, 51.2, 12.8, 1]}
     boxes = af.perceive(attfuse, frame, scheme="perfect", grid=wider).boxes
     inner = whole[whole[:, 0] < 10]
     assert len(inner) and len(boxes) != len(whole)

@@ -108,10 +108,20 @@ def complete_config(content: dict[str, Any]) -> dict[str, Any]:
             )
         with running_opencood("read the config"):
             config = functions[parser](config)
+    _round_anchor_counts(config["postprocess"].get("anchor_args", {}))
     # SECOND and VoxelNet take the batch size of their training from the config.
     arguments = config["model"]["args"]
     arguments |= {name: 1 for name in ("batch_size", "N") if name in arguments}
     return config
+
+
+def _round_anchor_counts(anchors: dict[str, Any]) -> None:
+    """Older parsers truncate 76.8 / 0.4 to 191, and their anchors then do not fit the map."""
+    for axis, (count, size) in enumerate((("W", "vw"), ("H", "vh"))):
+        if {count, size, "cav_lidar_range"} <= anchors.keys():
+            low, high = anchors["cav_lidar_range"][axis::3]
+            if np.isclose(voxels := (high - low) / anchors[size], round(voxels)):
+                anchors[count] = round(voxels)
 
 
 def _typed(value: Any, words_only: bool) -> Any:
