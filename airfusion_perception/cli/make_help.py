@@ -5,6 +5,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
@@ -12,7 +13,7 @@ import yaml
 from pydantic.fields import FieldInfo
 
 from airfusion_perception.cli.help import SETTINGS_FILE
-from airfusion_perception.common.files import write_json, write_text
+from airfusion_perception.common.files import shipped, write_json, write_text
 from airfusion_perception.common.settings import Settings, import_subclass
 from airfusion_perception.link.settings import PAPER_LINK, LinkSettings
 from airfusion_perception.protocol import power_rules
@@ -35,6 +36,8 @@ Write a setting as `name=value` after a command, or pass it as
 [a keyword in Python](../guides/python.md#pass-settings-as-keywords). `null` means no value. Put
 lists in quotes, as in `'sweep.seed=[0,1]'`. Add `--show` to a command to print the values that it
 would use. A run warns about a setting that none of its schemes reads."""
+_EXPERIMENTS = """`experiment=<name>` applies a preset from `conf/experiment`. Settings on the
+command line override it."""
 
 
 def main_settings() -> dict[str, list[list[str]]]:
@@ -62,6 +65,7 @@ def settings_reference() -> str:
                 sections[-1] += f" The file that `{name}=` chooses overrides these defaults."
             rows = _group_rows(name, group, groups)
             sections.append(_table(("Setting", "Default", "Description"), rows))
+    sections += ["## experiment", _EXPERIMENTS, _experiment_table()]
     return "\n\n".join(sections) + "\n"
 
 
@@ -79,7 +83,7 @@ def _help_rows(command: str) -> Iterator[list[str]]:
                 if setting not in getattr(schema, "fixed", ()):
                     yield _help_row(command, setting, described)
     if "experiment" in groups_of(command):
-        yield ["experiment=null", "A file of settings in conf/experiment."]
+        yield ["experiment=null", "A preset from the manual's settings reference."]
 
 
 def _help_row(command: str, name: str, field: FieldInfo) -> list[str]:
@@ -101,9 +105,18 @@ def _general_table() -> str:
                 row = _row(name, field, _command_default(command, name, field))
                 commands.setdefault(row, []).append(command)
         if "experiment" in groups_of(command):
-            row = "`experiment`", "`null`", "A file of settings in `conf/experiment`."
+            row = "`experiment`", "`null`", "A [preset](#experiment) of several settings."
             commands.setdefault(row, []).append(command)
     return _table(("Setting", "Default", "Description", "Commands"), _with_users(commands))
+
+
+def _experiment_table() -> str:
+    """Each preset, with the comment at the top of its file. The first line is for Hydra."""
+    rows = []
+    for path in sorted((shipped("conf") / "experiment").glob("*.yaml")):
+        comment = takewhile(lambda line: line.startswith("#"), path.read_text().splitlines()[1:])
+        rows.append((f"`{path.stem}`", " ".join(line.lstrip("# ") for line in comment)))
+    return _table(("Name", "Description"), rows)
 
 
 def _channel_table() -> str:
