@@ -86,6 +86,7 @@ plugins:
           options:
             heading_level: 3
             docstring_section_style: list
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
             members_order: source
             merge_init_into_class: true
             separate_signature: true

@@ -31,8 +31,8 @@ class TrainSettings(Settings):
     learning_rate: float = Field(
         default=4e-3,
         gt=0,
-        description="The peak learning rate of Muon, which trains the hidden weight matrices, and "
-        "of AdamW, which trains the rest. It rises over 2 % of the steps and then falls to 0.",
+        description="The peak learning rate of both optimisers: Muon for the hidden weight "
+        "matrices, and AdamW for the rest. It rises over 2 % of the steps, and then falls to 0.",
     )
     weight_decay: float = Field(default=0.05, ge=0, le=1, description="Muon's weight decay.")
     warm_start: str | None = Field(
