@@ -54,7 +54,8 @@ def shortened(words):
     """The command on part of one frame, or for two steps, without a cluster's launcher."""
     words = [word for word in words if not word.startswith("hydra")]
     chosen = dict(split_override(word) for word in words if re.match("(dataset|experiment)=", word))
-    dataset = compose_values(words[0], chosen, None).get("dataset", {})
+    folder = Path(words[words.index("--config-dir") + 1]) if "--config-dir" in words else None
+    dataset = compose_values(words[0], chosen, folder and folder.resolve()).get("dataset", {})
     fewer = ["dataset.simulation.scenes=2"] if dataset.get("simulation") else []
     return [*words, *SHORT.get(words[0], "").split(), *fewer]
 
