@@ -5,6 +5,7 @@ from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from airfusion_perception.common.memory import release_free_memory
 from airfusion_perception.data.dataset import Dataset
 from airfusion_perception.data.index import FrameKey
 from airfusion_perception.evaluation.inference.evaluator import (
@@ -70,6 +71,7 @@ class EntryMaker:
             entry |= self._checksums(entry, frame)
         else:
             yield from [None] * (len(self.points) - 1)
+        release_free_memory()
         yield frame.key, entry
 
     def can_keep(self, entry: Entry) -> bool:
