@@ -137,7 +137,7 @@ def _normalise(
     """
     levels, voxels = np.ones(len(layout.shapes)), agents.voxels
     offered = scheme.offer(agents) if isinstance(scheme, FeatureScheme) else voxels
-    if scheme.family != "digital" or not len(offered.cell):
+    if scheme.family in ("no radio", "ablation") or not len(offered.cell):
         return agents, (), levels
     agents, lost = exchange_levels(agents, offered.senders(), len(levels), medium)
     offered = offered.take(~np.isin(offered.agent, lost))

@@ -193,7 +193,8 @@ class Detector(DenseForm, CooperativeModel):
         rows = list(map(self.receive, inputs))
         found = self.propose(rows, pillars.grid)
         if not any(len(each.scores) for each in found):  # the first stage is hardly trained yet
-            found = [each.take(np.s_[:8]) for each in self.propose(rows, pillars.grid, threshold=0)]
+            found = self.propose(rows, pillars.grid, threshold=0)
+            found = [Detections(each.boxes[:8], each.scores[:8]) for each in found]
         return [Proposals.of(found[k], has, pillars, k) for k, has in enumerate(inputs)], truths
 
     def sample_format(self) -> SampleFormat:

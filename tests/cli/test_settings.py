@@ -61,7 +61,7 @@ def test_the_link_files_equal_the_layers_links():
         ("power_dbm=1e9", "less than or equal to 300"),
         ("power_dbm=1,2", "comma"),
         ("power_dbm=choice(1)", "--multirun"),
-        ("model=paper", "Unknown setting 'model'"),
+        ("model=paper", "use checkpoint=paper"),
         ("power_dbm=[", "cannot be read"),
         ("link.deadline_ms=-1", "link.deadline_ms=-1 is not allowed"),
         ("link.bitz=1", "Did you mean 'link.bits'"),
