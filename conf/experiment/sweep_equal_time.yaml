@@ -1,5 +1,5 @@
 # @package _global_
-# The air against its digital rival under the same deadlines, with four helpers on a weak link.
+# Over-the-air against digital fusion under the same deadlines, with four helpers on a weak link.
 defaults:
   - override /dataset: unseen
 

@@ -1,5 +1,7 @@
 # @package _global_
-# The recipe of checkpoints/compact.safetensors. A fifth of the samples have these impairments.
+# The recipe of checkpoints/compact.safetensors.
+
+# A fifth of the samples have these impairments.
 channel:
   csi_error_db: -14
   phase_error_deg: 15
