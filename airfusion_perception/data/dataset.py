@@ -199,6 +199,7 @@ class Dataset:
             with suppress(DamagedFileError):  # it is reported with the frame that it belongs to
                 odometry = np.linalg.inv(pose(sent)) @ pose(recording)
                 earlier.append(scan(recording, newest.to_ego @ odometry))
+        loaded = self.clouds(sent)
         agent = Agent(
             now.agent,
             replace(label, lidar_pose=_adjusted(label.lidar_pose, levelling, lift_m)),
@@ -209,9 +210,9 @@ class Dataset:
             now.roadside,
             lift_m,
             levelling,
-            intensity_scale=self.clouds(sent).intensity_scale,
+            intensity_scale=loaded.intensity_scale,
         )
-        return agent, label.remarks + self.clouds(sent).remarks
+        return agent, label.remarks + loaded.remarks
 
     def _levelling(self, recording: Recording) -> NDArray | None:
         """The rotation [3, 3] that `dataset.level` applies to a recording's cloud."""

@@ -28,7 +28,7 @@ from airfusion_perception.model.encoders.pillar_net import (
     outline,
 )
 from airfusion_perception.model.encoders.priority import PATCH
-from airfusion_perception.model.heads.anchor_free import BOX_CODE, VoteCoder, box_loss
+from airfusion_perception.model.heads.anchor_free import BOX_CODE, CellCoder, box_loss
 from airfusion_perception.model.labels import Labels, Losses
 from airfusion_perception.model.padding import RowLinear
 
@@ -132,6 +132,6 @@ class _Targets(NamedTuple):
         weights = np.zeros(len(pillars.cell), np.float32)
         scarcity = np.sqrt(_USUAL_PILLARS / np.bincount(labels.box).clip(2)).clip(1)
         np.maximum.at(weights, labels.pillar, scarcity[labels.box])
-        votes = VoteCoder().targets(labels.boxes, pillars.cell[labels.pillar], pillars.grid)
-        pillar = np.flatnonzero((weights > 0) & np.isin(pillars.cell, votes.index))
-        return cls(weights, pillar, votes.codes[votes.index.searchsorted(pillars.cell[pillar])])
+        pillar, first = np.unique(labels.pillar, return_index=True)
+        boxes = labels.boxes[labels.box[first]]
+        return cls(weights, pillar, CellCoder().encode(pillars.grid, pillars.cell[pillar], boxes))
